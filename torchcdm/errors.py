@@ -1,0 +1,78 @@
+"""Errors and warnings, and the checks that plain arguments share."""
+
+import difflib
+import inspect
+import math
+import operator
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+_OWN_FOLDERS = tuple(Path(file).parent.as_posix() + "/" for file in (__file__, torch.__file__))
+
+
+class FieldError(ValueError):
+    """The field cannot be called or differentiated correctly."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the library the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and Path(frame.f_code.co_filename).as_posix().startswith(_OWN_FOLDERS):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
+
+
+def suggest(given: object, valid: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest valid one, and all of them."""
+    names = list(valid)
+    nearest = difflib.get_close_matches(str(given), names, n=1, cutoff=0.5)
+    guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
+    listed = ", ".join(map(repr, names[:24])) + (", ..." if len(names) > 24 else "")
+    return f"{guess}The choices are {listed}." if names else "There are none to choose from."
+
+
+def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
+    """`value`, if it is one of the valid names."""
+    names = list(valid)
+    if not isinstance(value, str) or value not in names:
+        raise ValueError(f"{name}={value!r} is not known. {suggest(value, names)}")
+    return value
+
+
+def number(name: str, value: Any) -> float:
+    """`value` as a finite float."""
+    try:
+        if isinstance(value, bool | str | bytes):
+            raise TypeError
+        result = float(value.detach() if isinstance(value, torch.Tensor) else value)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be one real number, but got {value!r}.") from None
+    if not math.isfinite(result):
+        raise ValueError(f"{name} must be finite, but got {result}.")
+    return result
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """`value` as a finite float above zero."""
+    result = number(name, value)
+    if result < 0 or (result == 0 and not or_zero):
+        wanted = "zero or positive" if or_zero else "positive"
+        raise ValueError(f"{name} must be {wanted}, but got {result:g}.")
+    return result
+
+
+def integer(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int of at least `least`."""
+    try:
+        if isinstance(value, bool):
+            raise TypeError
+        result = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, but got {value!r}.") from None
+    if result < least:
+        raise ValueError(f"{name} must be at least {least}, but got {result}.")
+    return result
