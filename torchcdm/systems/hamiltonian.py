@@ -1,0 +1,119 @@
+"""Hamilton's equations from an energy function."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from torchcdm.errors import FieldError
+
+Energy = Callable[..., Tensor]
+
+
+class Hamiltonian(nn.Module):
+    """q̇ = ∂H/∂p, ṗ = −∂H/∂q, for the state x = (q, p) along the last axis.
+
+    `energy` is a function or a module, called as `energy(q, p)` if it has two required arguments
+    and as `energy(x)` if it has one. It may be written for a batch or for one member: it is shown
+    one member at a time, so members cannot mix. Gradients reach its parameters.
+
+    >>> pendulum = Hamiltonian(lambda q, p: p**2 / 2 - torch.cos(q))
+    >>> pendulum(0.0, torch.tensor([0.0, 2.0])).abs().tolist()
+    [2.0, 0.0]
+    """
+
+    def __init__(self, energy: Energy) -> None:
+        super().__init__()
+        self._takes_pair = _takes_pair(energy)
+        self.energy = energy
+
+    def forward(self, t: float | Tensor, state: Tensor) -> Tensor:
+        if state.ndim == 0 or state.shape[-1] % 2:
+            raise ValueError(
+                "A Hamiltonian state is (q, p), so its last axis must have an even length, but it "
+                f"has shape {tuple(state.shape)}."
+            )
+        slope = self._gradient(state.reshape(-1, state.shape[-1])).reshape(state.shape)
+        by_q, by_p = slope.chunk(2, -1)
+        return torch.cat([by_p, -by_q], -1)
+
+    def _gradient(self, x: Tensor) -> Tensor:
+        """∇H for each row of x, by the first way of calling the energy that works."""
+        failures = []
+        for gradient in (_vectorised, _looped):
+            for as_batch in (False, True):
+                try:
+                    return gradient(partial(self._member_energy, as_batch=as_batch), x)
+                except (RuntimeError, IndexError, ValueError, TypeError, AssertionError) as error:
+                    failures.append(error)
+        alone, in_batch = failures[-2:]
+        raise FieldError(
+            f"The energy could not be differentiated. For one state of shape ({x.shape[1]},): "
+            f"{alone}" + ("" if str(alone) == str(in_batch) else f"\nAs a batch of one: {in_batch}")
+        ) from alone
+
+    def _member_energy(self, x: Tensor, as_batch: bool) -> Tensor:
+        x = (x[None] if as_batch else x).clone()  # The energy may write to its input.
+        value = self.energy(*x.chunk(2, -1)) if self._takes_pair else self.energy(x)
+        if not isinstance(value, Tensor) or value.numel() != 1:
+            got = f"{value.numel()} numbers" if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(
+                f"it must return a tensor with one number for each state, but gave {got}. "
+                "Sum over the coordinates with torch."
+            )
+        return value.sum()
+
+
+def _vectorised(energy: Energy, x: Tensor) -> Tensor:
+    return torch.func.vmap(torch.func.grad(energy))(x)
+
+
+def _looped(energy: Energy, x: Tensor) -> Tensor:
+    """For what torch.func refuses: branches on values, counters, autograd used inside."""
+    keep_graph = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        x = x if x.requires_grad else x.clone().requires_grad_()
+        members = x.unbind()
+        with _RefuseCuts():
+            total = torch.stack([energy(member) for member in members]).sum()
+        return torch.autograd.grad(total, x, create_graph=keep_graph, materialize_grads=True)[0]
+
+
+class _RefuseCuts(TorchFunctionMode):
+    """A term that leaves autograd would drop out of the force, and no later check could tell."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in ("__float__", "item", "tolist", "numpy", "detach", "tensor") and args:
+            values = args[0] if isinstance(args[0], list | tuple) else args[:1]
+            if any(isinstance(value, Tensor) and value.requires_grad for value in values):
+                raise ValueError(
+                    f"a term goes through {name}(), which cuts its gradient. Use torch functions "
+                    "in place of math and NumPy, and torch.stack in place of torch.tensor."
+                )
+        return func(*args, **(kwargs or {}))
+
+
+def _takes_pair(energy: Energy) -> bool:
+    """Whether the energy is called as `energy(q, p)`."""
+    if not callable(energy):
+        raise TypeError(f"energy must be a function or a module, but got {energy!r}.")
+    function = energy.forward if isinstance(energy, nn.Module) else energy
+    if hasattr(function, "schema"):  # TorchScript
+        arguments = function.schema.arguments
+        names = [a.name for a in arguments if a.name != "self" and not a.has_default_value()]
+    else:
+        names = [
+            name
+            for name, p in inspect.signature(function).parameters.items()
+            if p.default is p.empty and p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
+        ]
+    if len(names) > 2 or "t" in names or names == ["p", "q"]:
+        raise TypeError(
+            f"energy must be called as energy(q, p) or energy(x), but takes ({', '.join(names)})."
+        )
+    return len(names) == 2
