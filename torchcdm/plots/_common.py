@@ -83,7 +83,7 @@ def legend(ax: Axes) -> None:
 def note_missing(ax: Any, values: np.ndarray) -> None:
     """Say what has no place on the axes, so that it is not silently left out."""
     kinds = {"NaN": np.isnan(values), "−∞": np.isneginf(values), "+∞": np.isposinf(values)}
-    counts = [f"{mask.sum()} {kind}" for kind, mask in kinds.items() if mask.any()]
+    counts = [f"{kind} ({mask.sum()})" for kind, mask in kinds.items() if mask.any()]
     if counts:
         ax.annotate(
             f"not drawn: {', '.join(counts)}",

@@ -1,5 +1,7 @@
 """Flows, called as `f(t, x)` with the coordinates along the last axis of x."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -34,7 +36,7 @@ class HenonHeiles(nn.Module):
         qx, qy, px, py = sized(self, x, 4).unbind(-1)
         return (px**2 + py**2 + qx**2 + qy**2) / 2 + qx**2 * qy - qy**3 / 3
 
-    def start(self, energy: Constant, y: Constant, py: Constant = 0.0) -> Tensor:
+    def start(self, energy: Any, y: Any, py: Any = 0.0) -> Tensor:
         """The float64 state (0, y, p_x, p_y) with this energy and p_x ≥ 0.
 
         The arguments broadcast, so that arrays give a batch. It warns when the orbit can escape:

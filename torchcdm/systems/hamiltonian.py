@@ -12,6 +12,8 @@ from torch.overrides import TorchFunctionMode
 from torchcdm.errors import FieldError
 
 Energy = Callable[..., Tensor]
+# Under torch.func, their second derivatives go wrong with no error once they are optimised.
+_SCRIPTS = (torch.jit.ScriptModule, torch.jit.ScriptFunction, torch.ScriptMethod)
 
 
 class Hamiltonian(nn.Module):
@@ -30,6 +32,8 @@ class Hamiltonian(nn.Module):
         super().__init__()
         self._takes_pair = _takes_pair(energy)
         self.energy = energy
+        parts = energy.modules() if isinstance(energy, nn.Module) else [energy]
+        self._scripted = any(isinstance(part, _SCRIPTS) for part in parts)
 
     def forward(self, t: float | Tensor, state: Tensor) -> Tensor:
         if state.ndim == 0 or state.shape[-1] % 2:
@@ -44,10 +48,12 @@ class Hamiltonian(nn.Module):
     def _gradient(self, x: Tensor) -> Tensor:
         """∇H for each row of x, by the first way of calling the energy that works."""
         failures = []
-        for gradient in (_vectorised, _looped):
+        for gradient in [_looped] if self._scripted else [_vectorised, _looped]:
             for as_batch in (False, True):
                 try:
                     return gradient(partial(self._member_energy, as_batch=as_batch), x)
+                except FieldError:
+                    raise
                 except (RuntimeError, IndexError, ValueError, TypeError, AssertionError) as error:
                     failures.append(error)
         alone, in_batch = failures[-2:]
