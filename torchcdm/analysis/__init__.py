@@ -1,0 +1,1 @@
+"""Long runs and what is concluded from them."""

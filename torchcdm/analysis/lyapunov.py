@@ -1,0 +1,216 @@
+"""The Lyapunov spectrum, by the QR method of Benettin and of Shimada and Nagashima."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcdm.analysis.progress import progress_bar
+from torchcdm.analysis.run import Run
+from torchcdm.analysis.spectrum import Spectrum, summarise
+from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
+from torchcdm.engines.memory import require_memory
+from torchcdm.engines.orthonormal import random_frame
+from torchcdm.engines.selection import warn_of_coarse_steps
+from torchcdm.errors import integer, number, positive, warn
+from torchcdm.fields import System, bind, own_modes
+from torchcdm.fields.binding import bind_flat, recheck
+from torchcdm.fields.layout import home
+from torchcdm.fields.probes import agree
+from torchcdm.status import warn_of_failures
+
+_BLOCKS = 64
+
+Observer = Callable[[float, Tangent, Growth], None]
+
+
+@torch.no_grad()
+@own_modes()
+def lyapunov_spectrum(
+    field: Any,
+    x0: Any,
+    duration: float,
+    *,
+    transient: float | None = None,
+    k: int | None = None,
+    params: Mapping[str, Any] | None = None,
+    t0: float = 0.0,
+    seed: int = 0,
+    resume: Spectrum | None = None,
+    progress: bool | None = None,
+    **solver: Any,
+) -> Spectrum:
+    """The k largest Lyapunov exponents along the orbit from each start.
+
+    Args:
+        field: a function or module f(t, x) or f(x), or a `Map`.
+        x0: one state, or a batch. None with `resume`.
+        duration: the time, or the number of steps, over which to average.
+        transient: the time that comes first and is not counted. A tenth of `duration` by default.
+        k: how many exponents; all by default. The cost and the memory grow with k.
+        params: a value for each member, of a module's attribute or of a function's keyword.
+        t0: the time of `x0`.
+        seed: of the first frame, which is random and the same for every member.
+        resume: a result to continue for a further `duration`, with its own settings.
+        progress: whether to show a bar. By default, only a long run does.
+        solver: `method`, `dt`, `rtol`, `atol` and `engine`.
+
+    >>> round(lyapunov_spectrum(lambda x: -2 * x, [1.0], 3).exponents.item(), 5)
+    -2.0
+    """
+    if resume is None:
+        system, run = begin(field, x0, duration, transient, k, params, t0, seed, solver)
+    else:
+        given = {"transient": transient or None, "k": k, "t0": t0 or None, "seed": seed or None}
+        system, run = _reopen(field, x0, resume, params, given, solver)
+    spectrum = measure(system, run, duration, progress)
+    warn_of_doubts(spectrum)
+    return spectrum
+
+
+def begin(
+    field: Any,
+    x0: Any,
+    duration: float,
+    transient: float | None = None,
+    k: int | None = None,
+    params: Mapping[str, Any] | None = None,
+    t0: float = 0.0,
+    seed: int = 0,
+    options: Mapping[str, Any] | None = None,
+) -> tuple[System, Run]:
+    """Check the arguments of a new run, and set it up. Call under no_grad and `own_modes()`."""
+    solver = Solver.parse(options or {})
+    duration, t0, seed = positive("duration", duration), number("t0", t0), integer("seed", seed, 0)
+    if x0 is None:
+        raise ValueError("x0 is None, but a new run needs starts. Did you mean to pass resume?")
+    system, x = bind(field, x0, t0, params=params)
+    if transient is None:
+        transient = duration // 10 if system.discrete else duration / 10
+    transient = system.span("transient", transient, or_zero=True)
+    k = system.columns(k)
+    frames = x.element_size() * system.n * (k + 1) * (4 * len(x) + 20)
+    require_memory(frames + 40 * _BLOCKS * len(x) * k, x, k)
+    state = Tangent.start(x.detach(), random_frame(system.n, k, seed, x))
+    sums = torch.zeros(1, len(x), k, dtype=torch.float64, device="cpu")
+    own = {name: values.detach().clone() for name, values in system.params.items()}
+    times = sums.new_zeros(0)
+    return system, Run(
+        system.layout, solver, own, seed, t0, transient, state, times, sums, sums[0], x
+    )
+
+
+def measure(
+    system: System,
+    run: Run,
+    duration: float,
+    progress: bool | None = False,
+    *,
+    trace: bool = False,
+    observe: Observer | None = None,
+) -> Spectrum:
+    """Take a run through its transient, if that is still to come, and on for `duration`.
+
+    `observe` sees the time, the state and the growth at the end of each block.
+    """
+    duration = system.span("duration", duration)
+    warm_up = 0.0 if len(run.times) else run.transient
+    state, t, whole = run.state, run.t, warm_up + duration
+    steps = run.solver.steps(duration, system.discrete) or _BLOCKS
+    blocks = min(steps, _BLOCKS)
+    edges = [block * steps // blocks * duration / steps for block in range(blocks)] + [duration]
+    engine = select_engine(system, Task(trace=trace), run.solver, state, t, whole, stops=blocks)
+    before = run.times if len(run.times) else run.sums.new_zeros(1)
+    sums = torch.cat([run.sums, run.sums.new_empty(blocks, *run.lost.shape)])
+    lost = run.lost.clone()
+
+    with progress_bar(progress, "Lyapunov spectrum") as show:
+
+        def tick(start: float, span: float, fraction: float) -> None:
+            show((start + fraction * span) / whole)
+
+        if warm_up:
+            state, _ = engine.advance(state, t, warm_up, partial(tick, 0, warm_up))
+        for row, (start, end) in enumerate(pairwise(edges), len(before)):
+            report = partial(tick, warm_up + start, end - start)
+            state, growth = engine.advance(state, t + warm_up + start, end - start, report)
+            torch.add(sums[row - 1], growth.logs.cpu(), out=sums[row])
+            lost += growth.lost.cpu()
+            report(1)
+            if observe is not None:
+                observe(t + warm_up + end, state, growth)
+
+    last = t + whole - system.discrete
+    if not state.status.all():
+        recheck(system, last, state.x)
+        warn_of_coarse_steps(system, run.solver, last, state.x, duration)
+    times = torch.cat([before, before[-1] + before.new_tensor(edges[1:])])
+    ended = replace(run, state=state, times=times, sums=sums, lost=lost * system.discrete)
+    ended = replace(ended, fingerprint=_fingerprint(system, ended))
+    return summarise(ended.thinned(), engine.name)
+
+
+def warn_of_doubts(spectrum: Spectrum) -> None:
+    """The warnings that a finished call owes its user."""
+    warn_of_failures(spectrum.status)
+    if spectrum.exponents.isneginf().any():
+        warn(
+            "Some exponents are -inf: the Jacobian along the orbit is singular, or so nearly "
+            f"that {spectrum.exponents.dtype} cannot tell."
+        )
+
+
+def _fingerprint(system: System, run: Run) -> Tensor:
+    """f and Av for the first and last members, which a change of weights or constants alters."""
+    finite = run.state.x.isfinite().all(1).nonzero()[:, 0]
+    if not len(finite):
+        return run.state.x[:0]
+    rows = slice(None) if system.plan.size else finite[[0, -1]]
+    x, v = run.state.x[rows].nan_to_num(1), run.state.frame[rows, :, :1]
+    stability = system.select(rows).stability(run.t - system.discrete, x)
+    return torch.cat([stability.value, stability.apply(v)[..., 0]], 1)
+
+
+def _reopen(
+    field: Any,
+    x0: Any,
+    earlier: Spectrum,
+    params: Mapping[str, Any] | None,
+    given: dict[str, Any],
+    options: Mapping[str, Any],
+) -> tuple[System, Run]:
+    """Continue a run. Settings that are left out are the earlier ones, and others are refused."""
+    if not isinstance(earlier, Spectrum):
+        raise TypeError(f"resume must be a Spectrum, but got {earlier!r:.80}. See Spectrum.load.")
+    if earlier._run is None:
+        raise ValueError("resume needs a result of lyapunov_spectrum; a sweep keeps no state.")
+    if x0 is not None:
+        raise ValueError("resume continues from its own states, so x0 must be None.")
+    run = earlier._run.to(home(field, earlier._run.state.x.device))
+    x, solver = run.state.x, run.solver
+    Solver.parse({"dt": solver.dt, **options})
+    stored = asdict(solver) | {"method": solver.name, "engine": earlier.engine}
+    stored |= {"transient": run.transient, "k": run.lost.shape[1], "t0": run.t0, "seed": run.seed}
+    for name, value in (given | dict(options)).items():
+        if value not in (None, "auto", stored[name]):
+            raise ValueError(
+                f"resume cannot change {name} from {stored[name]!r} to {value!r}. Leave it out, "
+                "or start a new run."
+            )
+    varied = run.params if params is None else params
+    system, _ = bind_flat(field, x, run.layout, run.t, varied)
+    system = replace(system, layout=run.layout)
+    if system.params.keys() != run.params.keys() or not all(
+        torch.equal(values, run.params[name]) for name, values in system.params.items()
+    ):
+        raise ValueError("resume cannot change params. Leave them out, or start a new run.")
+    if len(run.fingerprint) and not agree(_fingerprint(system, run), run.fingerprint):
+        raise ValueError(
+            "resume needs the field of the earlier run, but this one gives other values: its "
+            "weights, constants or inputs have changed. Start a new run."
+        )
+    return system, run

@@ -1,0 +1,118 @@
+"""The result of a long run."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcdm.analysis.archive import Path, read_archive, strict, write_archive
+from torchcdm.analysis.run import Run
+from torchcdm.analysis.statistics import kaplan_yorke, standard_error
+from torchcdm.status import Status
+
+_FORMAT, _VERSION = "torchcdm spectrum", 1
+_TENSORS = ("exponents", "stderr", "status", "kaplan_yorke", "history", "history_t")
+_ROWS = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Spectrum:
+    """Lyapunov exponents, in base e per unit of time or per step.
+
+    Attributes:
+        exponents: (B, k), falling. NaN for a member that failed.
+        stderr: (B, k), their standard errors, which allow for correlation in time.
+        status: (B,), each member's `Status`.
+        kaplan_yorke: (B,), the dimension, or NaN if k exponents cannot settle it.
+        history: (H, B, k), the running estimates.
+        history_t: (H,), their times, counted from the end of the transient.
+        engine: the name of the engine that was used.
+    """
+
+    exponents: Tensor
+    stderr: Tensor
+    status: Tensor
+    kaplan_yorke: Tensor
+    history: Tensor
+    history_t: Tensor
+    engine: str
+    _run: Run | None = field(default=None, kw_only=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The results without the history, as strict JSON."""
+        numbers = {n: strict(getattr(self, n)) for n in ("exponents", "stderr", "kaplan_yorke")}
+        return numbers | {"status": _names(self.status.tolist()), "engine": self.engine}
+
+    def save(self, path: Path) -> None:
+        """Write a .npz file that NumPy can open, and from which the run can be resumed."""
+        settings, state = self._run.flatten() if self._run else (None, {})
+        tensors = {name: getattr(self, name) for name in _TENSORS}
+        tensors |= {f"run_{name}": tensor for name, tensor in state.items()}
+        write_archive(path, _FORMAT, _VERSION, {"engine": self.engine, "run": settings}, tensors)
+
+    @classmethod
+    def load(cls, path: Path) -> "Spectrum":
+        """Read what `save` wrote, onto the CPU."""
+        header, tensors = read_archive(path, _FORMAT, _VERSION)
+        state = {name[4:]: tensor for name, tensor in tensors.items() if name.startswith("run_")}
+        try:
+            run = Run.unflatten(header["run"], state) if header["run"] else None
+            return cls(
+                **{name: tensors[name] for name in _TENSORS}, engine=header["engine"], _run=run
+            )
+        except (KeyError, TypeError) as error:
+            raise ValueError(f"{path} is damaged: it lacks {error}.") from error
+
+    def __repr__(self) -> str:
+        k, size = self.exponents.shape[-1], self.status.numel()
+        members = (
+            "" if not self.status.ndim else f" of {'×'.join(map(str, self.status.shape))} members"
+        )
+        lines = [f"Lyapunov spectrum{members} ({self.engine} engine)"]
+        exponents, stderr = self.exponents.reshape(size, k), self.stderr.reshape(size, k)
+        status, dimension = self.status.flatten(), self.kaplan_yorke.flatten()
+        if size == 1:
+            cells = [_estimate(*pair) for pair in zip(exponents[0], stderr[0], strict=True)]
+            lines += [f"  λ{i + 1:<4}{cell}" for i, cell in enumerate(cells[:_ROWS])]
+            lines += [f"  ... and {k - _ROWS} more"] * (k > _ROWS)
+            lines.append(
+                f"  Kaplan–Yorke dimension {dimension[0]:.4g}, status {_names(int(status))}"
+            )
+            return "\n".join(lines)
+        heads = "".join(f"{f'λ{j + 1}':>12}{'':11}" for j in range(min(k, 3)))
+        lines.append(f"  member{heads}{' ...' * (k > 3)}  dimension  status")
+        for i in range(min(size, _ROWS)):
+            row = "".join(_estimate(exponents[i, j], stderr[i, j]) for j in range(min(k, 3)))
+            lines.append(
+                f"  {i:6}{row}{' ...' * (k > 3)}{dimension[i]:11.4g}  {_names(int(status[i]))}"
+            )
+        if size > _ROWS:
+            lines.append(f"  ... and {size - _ROWS} more; {int(status.bool().sum())} failed in all")
+        return "\n".join(lines)
+
+
+def summarise(run: Run, engine: str) -> Spectrum:
+    """The spectrum of a run so far."""
+    x, status, whole = run.state.x, run.state.status, float(run.times[-1])
+    history = run.sums[1:] / run.times[1:, None, None]
+    # A column that is flattened more often than chance allows has a singular Jacobian behind it.
+    flattened = run.lost > 1000 * torch.finfo(x.dtype).eps * whole
+    history = history.where(~flattened, -math.inf).where(status.cpu()[:, None] == 0, math.nan)
+    stderr = standard_error(run.times, run.sums).where(history[-1] != -math.inf, 0)
+    exponents, order = history[-1].sort(dim=-1, descending=True, stable=True)
+    stderr, history = stderr.gather(-1, order), history.gather(-1, order.expand_as(history))
+    dimension = kaplan_yorke(exponents, stderr, x.shape[1])
+    squeeze = run.layout.squeeze
+    results = (squeeze(exponents).to(x), squeeze(stderr).to(x), squeeze(status))
+    extras = (squeeze(dimension).to(x), squeeze(history, 1).to(x), run.times[1:].to(x))
+    return Spectrum(*results, *extras, engine, _run=run)
+
+
+def _estimate(value: Tensor, error: Tensor) -> str:
+    return f"{value:12.6g} ± {error:<8.2g}"
+
+
+def _names(status: Any) -> Any:
+    return [_names(s) for s in status] if isinstance(status, list) else Status(status).name.lower()

@@ -1,0 +1,26 @@
+"""The arguments of one call of a kernel, and what can run it."""
+
+import ctypes
+from typing import ClassVar, Protocol
+
+from torchcdm.engines.tangent import Tick
+
+_POINTERS = ("x", "frame", "coefficients", "params", "inputs", "pool", "tables")
+
+
+class Job(ctypes.Structure):
+    """Keep this in step with `Job` in types.h."""
+
+    _fields_: ClassVar = [  # type: ignore[misc]
+        *((name, ctypes.c_void_p) for name in (*_POINTERS, "control", "growth", "status")),
+        *((name, ctypes.c_int64) for name in ("members", "steps", "input_members")),
+        *((name, ctypes.c_double) for name in ("t", "span", "rtol", "atol", "max_step")),
+        ("stop", ctypes.c_int64),
+        ("gap", ctypes.c_int64 * 8),
+        ("next", ctypes.c_int64),
+        ("fraction", ctypes.c_double),
+    ]
+
+
+class Kernel(Protocol):
+    def __call__(self, job: Job, tick: Tick | None) -> None: ...

@@ -1,0 +1,128 @@
+"""What the engines share: the state they advance, the work asked of them, and its account.
+
+A set of tangent vectors is held as V = QC·diag(eˢ): an orthonormal frame Q, unit columns of
+coefficients C, and logarithms s. No part overflows or loses its small directions, however far
+V is stretched. After some steps the frame is factored again as QR, C becomes RC, and the
+logarithms of the scales are added to the `Growth`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchcdm import dynamics
+from torchcdm.fields import Stability
+from torchcdm.fields.layout import widest
+
+Tick = Callable[[float], None]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Evolve the frame by `generator`, and integrate Tr A too if `trace` is set."""
+
+    generator: dynamics.Generator = dynamics.linear
+    trace: bool = False
+
+    @property
+    def turns(self) -> bool:
+        """Whether the frame only turns. It is then polished, not factored, and QᵀA₊Q is summed."""
+        return self.generator is dynamics.rotation
+
+    def velocities(self, stability: Stability, frame: Tensor) -> list[Tensor]:
+        """GV, followed by A₊V if the frame only turns.
+
+        Columns of length 2n are complex vectors: A acts on each half.
+        """
+        size, length, k = frame.shape
+        n = stability.value.shape[1]
+        halves = frame if length == n else frame.mT.reshape(size, -1, n).mT
+        generators = [self.generator, dynamics.stretch] if self.turns else [self.generator]
+        found = [generator(stability, halves) for generator in generators]
+        return found if length == n else [v.mT.reshape(size, k, length).mT for v in found]
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """A batch between two calls of an engine. A member that has failed is NaN."""
+
+    x: Tensor  # (B, n)
+    frame: Tensor  # Q, (B, n, k), or (B, 2n, k) for complex vectors.
+    coefficients: Tensor  # C, (B, k, c). A spectrum needs none.
+    status: Tensor  # (B,)
+    control: Tensor  # (B, 4): next step, longest step, steps between factorings, peak of |x|.
+
+    @classmethod
+    def start(cls, x: Tensor, frame: Tensor, coefficients: Tensor | None = None) -> "Tangent":
+        """`frame` and `coefficients` may be shared by the batch."""
+        size, k = len(x), frame.shape[-1]
+        coefficients = frame.new_zeros(k, 0) if coefficients is None else coefficients
+        control = x.new_zeros(size, 4, dtype=widest(x.device))
+        control[:, 2], control[:, 3] = 1, x.detach().abs().amax(1)
+        status = x.new_zeros(size, dtype=torch.int64)
+        return cls(x, frame.expand(size, -1, -1), coefficients.expand(size, k, -1), status, control)
+
+    @property
+    def requires_grad(self) -> bool:
+        return any(part.requires_grad for part in (self.x, self.frame, self.coefficients))
+
+
+@dataclass(frozen=True)
+class Growth:
+    """Sums over a span of time, packed along the last axis. They are NaN for a failed member."""
+
+    packed: Tensor
+    k: int
+    c: int
+
+    @property
+    def logs(self) -> Tensor:
+        """Σ ln Rᵢᵢ, (..., k). Divided by the span, these are the Lyapunov exponents."""
+        return self.packed[..., : self.k]
+
+    @property
+    def lost(self) -> Tensor:
+        """How often one step flattened a column to round-off, so that ln Rᵢᵢ was only a bound."""
+        return self.packed[..., self.k : 2 * self.k]
+
+    @property
+    def scales(self) -> Tensor:
+        """The change in s: the log growth in length of each column of QC, (..., c)."""
+        return self.packed[..., 2 * self.k : 2 * self.k + self.c]
+
+    @property
+    def trace(self) -> Tensor:
+        """∫ Tr A dt, (...), if the task asked for it."""
+        return self.packed[..., 2 * self.k + self.c]
+
+    @property
+    def stretch(self) -> Tensor:
+        """∫ QᵀA₊Q dt, (..., k, k), if the frame only turns."""
+        return self.packed[..., -self.k * self.k :].unflatten(-1, (self.k, self.k))
+
+
+class Tally:
+    """A compensated sum, which does not drift in float32."""
+
+    def __init__(self) -> None:
+        self.total: Tensor | float = 0.0
+        self._carry: Tensor | float = 0.0
+
+    def add(self, term: Tensor) -> Tensor:
+        term = term - self._carry
+        total = self.total + term
+        self._carry = ((total - self.total) - term).detach().nan_to_num(0, 0, 0)
+        self.total = total
+        return total
+
+
+class Engine(Protocol):
+    name: str
+
+    def advance(
+        self, state: Tangent, t: float, span: float, tick: Tick | None = None
+    ) -> tuple[Tangent, Growth]:
+        """Go from t to t + span, either way. `tick` hears the fraction done now and then."""

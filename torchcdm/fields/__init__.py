@@ -1,0 +1,20 @@
+"""Turn any callable into f, Av and Aᵀv on flat batches, and check them before they are trusted."""
+
+from torchcdm.fields.binding import Memory, bind
+from torchcdm.fields.markers import Field, Map
+from torchcdm.fields.pointwise import entropy_flow, sample, stability_matrix
+from torchcdm.fields.stability import Stability
+from torchcdm.fields.system import System, own_modes
+
+__all__ = [
+    "Field",
+    "Map",
+    "Memory",
+    "Stability",
+    "System",
+    "bind",
+    "entropy_flow",
+    "own_modes",
+    "sample",
+    "stability_matrix",
+]

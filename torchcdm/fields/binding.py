@@ -1,0 +1,190 @@
+"""The one place where a user's field and state become a checked `System` and a flat batch."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchcdm.errors import FieldError, warn
+from torchcdm.fields.calling import find_calling, refusing_training_layers
+from torchcdm.fields.check import find_route
+from torchcdm.fields.layout import Layout, as_tensor, read_state
+from torchcdm.fields.model import Model
+from torchcdm.fields.probes import nearby
+from torchcdm.fields.recurrent import Recurrent, check_recurrent
+from torchcdm.fields.system import Plan, System
+
+Memory = dict[Any, Plan]
+"""Plans that passed the checks, kept by a module so that a training step does not repeat them."""
+
+
+def bind(
+    field: Any,
+    x0: Any,
+    t: float = 0.0,
+    *,
+    params: Mapping[str, Any] | None = None,
+    memory: Memory | None = None,
+    name: str = "x0",
+) -> tuple[System, Tensor]:
+    """Check `field` near the finite starts `x0`, which come back as (B, n).
+
+    Call this inside `own_modes()`.
+    """
+    x, layout = read_state(name, x0, field)
+    bad = (~x.isfinite().all(1)).nonzero()[:, 0].tolist()
+    if bad:
+        raise ValueError(
+            f"{name} must be finite, but {len(bad)} of its {len(x)} members hold NaN or infinity, "
+            f"the first at index {bad[0]}."
+        )
+    return bind_flat(field, x, layout, t, params, memory)
+
+
+def bind_flat(
+    field: Any,
+    x: Tensor,
+    layout: Layout,
+    t: float,
+    params: Mapping[str, Any] | None = None,
+    memory: Memory | None = None,
+) -> tuple[System, Tensor]:
+    """`bind` for a state that has been read already, and may have NaN members."""
+    if not isinstance(params, Mapping | None):
+        raise TypeError(f"params must be a dict of names to values, but got {params!r:.80}.")
+    model = Model(field, x.dtype, x.device, params or ())
+    system, x = _with_members(model, layout, x, params or {})
+    if system.discrete and t != int(t):
+        raise ValueError(f"time counts the steps of a Map, so it must be whole, but got {t}.")
+    if isinstance(model.function, Recurrent):
+        check_recurrent(model.function, layout, model.inputs)
+    system.require_inputs(t, t + 1)
+
+    graph = torch.is_grad_enabled()
+    key = (id(field), layout, x.dtype, x.device, graph, _switches(model))
+    plan = None if memory is None else memory.get(key)
+    with _probing(system, x.device):
+        known = plan is not None and plan.size in (None, len(x))
+        system = replace(system, plan=plan) if plan and known else find_calling(system, t, x)
+        system = replace(system, leaves=_leaves(system, t, x) if graph else ())
+        training = graph and (x.requires_grad or bool(system.leaves))
+        if not known or (training and system.plan.route.trains is None):
+            system = find_route(system, t, x, training)
+    if memory is not None:
+        memory[key] = system.plan
+    _require_used(system, t, x)
+    return system, x
+
+
+def recheck(system: System, t: float, x: Tensor) -> None:
+    """Check the derivative again where a run ended: a cut term may have been idle at the start."""
+    with _probing(system, x.device):
+        route = find_route(system, t, x, training=False).plan.route
+    if route.mode != system.plan.route.mode:
+        raise FieldError(
+            "autograd's Jacobian of the field was right at the start of the run, but not at its "
+            "end. Look for a term under no_grad, or a custom autograd.Function."
+        )
+
+
+@contextmanager
+def _probing(system: System, device: torch.device) -> Iterator[None]:
+    """Keep the probes' random draws and warnings from the caller."""
+    devices = [] if device.type == "cpu" else [device]
+    with (
+        torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"),
+        refusing_training_layers(system),
+        warnings.catch_warnings(),
+    ):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _with_members(
+    model: Model, layout: Layout, x: Tensor, params: Mapping[str, Any]
+) -> tuple[System, Tensor]:
+    """Broadcast the starts, the parameters and the inputs to one batch."""
+    values = {name: _parameter(model, name, value) for name, value in params.items()}
+    sizes = {"x0": len(x)} | {f"params[{name!r}]": len(value) for name, value in values.items()}
+    inputs = model.inputs
+    if inputs is not None:
+        inputs = inputs if inputs.ndim == 3 else inputs[:, None]
+        sizes["inputs"] = inputs.shape[1]
+    size = max(sizes.values())
+    if not set(sizes.values()) <= {1, size}:
+        found = ", ".join(f"{name} has {count}" for name, count in sizes.items())
+        raise ValueError(f"each member needs one value of everything that varies, but {found}.")
+    listed = any(as_tensor("params", value, x.device).ndim for value in params.values())
+    system = System(
+        model,
+        replace(layout, batched=layout.batched or listed or size > 1),
+        {name: value.expand(size, *value.shape[1:]) for name, value in values.items()},
+        None if inputs is None else inputs.expand(-1, size, *inputs.shape[2:]),
+    )
+    return system, x.expand(size, -1).contiguous()
+
+
+def _parameter(model: Model, name: str, given: Any) -> Tensor:
+    """One parameter's values as (B, *its own shape)."""
+    label = f"params[{name!r}]"
+    values = torch.atleast_1d(as_tensor(label, given, model.device))
+    if values.is_complex() or values.numel() == 0 or not values.isfinite().all():
+        raise ValueError(f"{label} must hold finite real numbers, but got {given!r:.80}.")
+    values = values.to(model.device, model.dtype)
+    default = model.default(name)
+    shape = tuple(default.shape) if isinstance(default, Tensor) else None
+    if shape is None or values.shape[1:] == shape:
+        return values
+    if values.ndim == 1 and default.numel() == 1:
+        return values.reshape(-1, *shape)
+    raise ValueError(
+        f"{label} needs a value of shape {shape} for each member, so shape (B, *{shape}), but got "
+        f"{tuple(values.shape)}."
+    )
+
+
+def _require_used(system: System, t: float, x: Tensor) -> None:
+    """Refuse to vary what the field never reads, such as a constant folded in by __init__."""
+    if not system.params:
+        return
+    probe, point = nearby(system, x, 1)
+    tracer = probe.observe(probe.clock(t), point, *probe.params.values())
+    for name in (name for name, values in probe.params.items() if not tracer.has_read(values)):
+        message = f"the field did not read {name!r} when it was called, so varying it has no effect"
+        if not tracer.watch.branches:
+            raise ValueError(f"{message}. Vary what it does read, or read this in forward().")
+        warn(f"{message}, unless another branch reads it.")
+
+
+def _switches(model: Model) -> tuple[Any, ...]:
+    """Settings, such as training mode, that can change which code a module runs."""
+    return tuple(
+        (type(module), *(v for v in vars(module).values() if isinstance(v, bool | str)))
+        for module in model.modules().values()
+    )
+
+
+def _leaves(system: System, t: float, x: Tensor) -> tuple[Tensor, ...]:
+    """Every tensor that the field's gradient reaches, including those held in closures."""
+    rows = slice(system.plan.size or 2)
+    point = x[rows].detach().requires_grad_()
+    probe = system.select(rows)
+    try:
+        value = probe.evaluate(probe.clock(t), point)
+    except FieldError as error:
+        raise FieldError(str(error)) from None
+    owner = getattr(system.model.field, "__self__", system.model.field)
+    found = list(owner.parameters()) if isinstance(owner, nn.Module) else []
+    pending, seen = [value.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending += [child for child, _ in node.next_functions]
+            found += [node.variable] if hasattr(node, "variable") else []
+    wanted = (leaf for leaf in found if leaf.requires_grad and leaf is not point)
+    return tuple({id(leaf): leaf for leaf in wanted if not leaf.is_inference()}.values())

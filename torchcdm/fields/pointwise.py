@@ -1,0 +1,118 @@
+"""Quantities at given states, which may be a batch or a whole trajectory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchcdm.errors import number, warn
+from torchcdm.fields.binding import Memory, bind_flat
+from torchcdm.fields.layout import as_tensor, read_state
+from torchcdm.fields.probes import nearby, noise
+from torchcdm.fields.stability import Stability
+from torchcdm.fields.system import System, own_modes
+
+_ROWS_AT_ONCE = 16384
+
+Result = TypeVar("Result", bound=Tensor | tuple[Tensor, ...])
+
+
+@dataclass(frozen=True)
+class Sample:
+    """States in flat batches that each share a time: one batch, if the field ignores time."""
+
+    system: System
+    batches: list[tuple[float, Tensor]]
+    shape: tuple[int, ...]  # The leading axes of a result.
+
+    @classmethod
+    def along(cls, system: System, times: list[float], x: Tensor, shape: Any) -> "Sample":
+        """From states (T, B, n) at these times."""
+        if len(times) > 1 and not system.plan.size and system.autonomous(times[0], x[0]):
+            parts = x.flatten(0, 1).split(max(_ROWS_AT_ONCE, x.shape[1]))
+            return cls(system, [(times[0], part) for part in parts], tuple(shape))
+        return cls(system, list(zip(times, x.unbind(), strict=True)), tuple(shape))
+
+    @own_modes()
+    def map(self, function: Callable[..., Result], *beside: Tensor) -> Result:
+        """`function(stability, *beside)` at every state. `beside` has the leading axes `shape`.
+
+        A member that is not finite gets NaN, and cannot reach the others' gradients.
+        """
+        sizes = [len(x) for _, x in self.batches]
+        extras = [v.reshape(-1, *v.shape[len(self.shape) :]).split(sizes) for v in beside]
+        masks = [x.isfinite().all(1) for _, x in self.batches]
+        found, stand_in = [], torch.ones_like(self.batches[0][1][0])
+        for (t, x), finite, *rest in zip(self.batches, masks, *extras, strict=True):
+            stand_in = x[finite.byte().argmax()].detach().where(finite.any(), stand_in)
+            stability = self.system.stability(t, x.where(finite[:, None], stand_in))
+            found.append(function(stability, *rest))
+
+        def join(pieces: Any) -> Tensor:
+            whole = torch.cat(list(pieces))
+            if whole.is_floating_point() or whole.is_complex():
+                whole = whole.where(torch.cat(masks).view(-1, *[1] * (whole.ndim - 1)), torch.nan)
+            return whole.reshape((*self.shape, *whole.shape[1:]))
+
+        joined = map(join, zip(*found, strict=True))
+        return join(found) if isinstance(found[0], Tensor) else tuple(joined)  # type: ignore[return-value]
+
+
+@own_modes()
+def sample(field: Any, x: Any, t: Any = 0.0, memory: Memory | None = None) -> Sample:
+    """Check `field` near the states x. A 1-D `t` means that x has a leading axis of time."""
+    clock = as_tensor("t", t, torch.device("cpu"))
+    if clock.ndim > 1 or clock.numel() == 0:
+        raise ValueError(f"t must be a number or 1-D, but has shape {tuple(clock.shape)}.")
+    times = [number("t", value) for value in clock.reshape(-1).tolist()]
+    states, layout = read_state("x", x, field, leading=clock.ndim)
+    states = states if clock.ndim else states[None]
+    if len(states) != len(times):
+        raise ValueError(
+            f"a 1-D t gives the times of x's first axis, but t has {len(times)} entries and x "
+            f"has {len(states)}."
+        )
+    unchecked = not memory
+    system, first = bind_flat(field, states[0], layout, times[0], memory=memory)
+    states = states.expand(-1, len(first), -1)
+    system.require_inputs(min(times), max(times) + 1)
+    if unchecked and not clock.ndim:
+        _warn_if_uncoupled(system, times[0], first)
+    shape = (*clock.shape, *([len(first)] if system.layout.batched else []))
+    return Sample.along(system, times, states, shape)
+
+
+def _warn_if_uncoupled(system: System, t: float, x: Tensor) -> None:
+    """A trajectory passed without its times looks like a batch of large, uncoupled states."""
+    shape = system.layout.shapes[0]
+    if system.layout.is_tuple or len(shape) < 2 or shape[0] < 2:
+        return
+    probe, points = nearby(system, x, 2)
+    width = system.n // shape[0]
+    frame = noise(points, 0, 2)
+    frame[:, width:, 0] = frame[:, :width, 1] = 0
+    with torch.no_grad():
+        response = probe.stability(t, points).apply(frame)
+    if not (response[:, width:, 0].any() or response[:, :width, 1].any()):
+        warn(
+            f"x was read as a batch of {len(x)} states of shape {shape}, but the field does not "
+            "couple the entries along x's second axis. If x is a trajectory, pass its times as t."
+        )
+
+
+def stability_matrix(field: Any, x: Any, t: Any = 0.0) -> Tensor:
+    """A = ∂f/∂x at each state, (B, n, n). A 1-D `t` means that x has a leading axis of time.
+
+    >>> stability_matrix(lambda x: x**2, [1.0, 3.0]).tolist()
+    [[2.0, 0.0], [0.0, 6.0]]
+    """
+    return sample(field, x, t).map(Stability.matrix)
+
+
+def entropy_flow(field: Any, x: Any, t: Any = 0.0) -> Tensor:
+    """Λ = Tr A at each state, (B,): the rate of change of log volume, or of Gibbs entropy."""
+    points = sample(field, x, t)
+    points.system.require_flow("entropy_flow")
+    return points.map(Stability.trace)

@@ -1,0 +1,139 @@
+"""The stability matrix A = ∂f/∂x as an operator, by autograd."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchcdm.errors import FieldError
+
+_DENSE_UP_TO = 8  # So small a matrix is cheaper to form than to apply from both sides.
+_COLUMNS_AT_ONCE = 128
+
+
+@dataclass(frozen=True)
+class Route:
+    """A way to differentiate one field, and what the check found that it is good for.
+
+    `reverse` gets Av by differentiating Aᵀu with respect to u. `forward` uses dual numbers, a
+    column at a time. `rows` forms A from n backward passes, and needs no second derivative.
+    """
+
+    mode: str = "reverse"
+    transposes: bool = True
+    trains: bool | None = None  # Checked only once a gradient is wanted.
+
+
+class Stability:
+    """f and A at a batch of states (B, n). Frames have shape (B, n, k)."""
+
+    def __init__(
+        self, field: Callable[[Tensor], Tensor], x: Tensor, route: Route, graph: bool
+    ) -> None:
+        self._field, self._route, self._graph = field, route, graph
+        with torch.enable_grad():
+            self._x = x.view_as(x) if graph and x.requires_grad else x.detach().requires_grad_()
+            self._f = field(self._x)
+        self._pulled: tuple[Tensor, Tensor] | None = None
+        self._matrix: Tensor | None = None
+        self.value = self._f if graph else self._f.detach()
+
+    def apply(self, frame: Tensor) -> Tensor:
+        """AV."""
+        if self._matrix is not None or self._route.mode == "rows":
+            return self.matrix() @ frame
+        if self._route.mode == "forward":
+            return self._guard(torch.stack([self._push(v) for v in frame.unbind(-1)], -1))
+        if self._pulled is None:
+            with torch.enable_grad():
+                u = torch.zeros_like(self._f, requires_grad=True)
+                self._pulled = u, _grad(self._f, self._x, u, graph=True)
+        u, pulled = self._pulled
+        return self._guard(_grad_columns(pulled, u, frame, self._graph))
+
+    def apply_transpose(self, frame: Tensor) -> Tensor:
+        """AᵀV."""
+        small = frame.shape[1] <= max(_DENSE_UP_TO, frame.shape[2])
+        if self._matrix is not None or small or not self._route.transposes:
+            return self.matrix().mT @ frame
+        return self.pull(frame)
+
+    def pull(self, frame: Tensor) -> Tensor:
+        """AᵀV by backward passes, whether or not they were found to be right."""
+        return self._guard(_grad_columns(self._f, self._x, frame, self._graph))
+
+    def matrix(self) -> Tensor:
+        """A itself, (B, n, n)."""
+        if self._matrix is None:
+            by_rows = self._route.mode == "rows"
+            blocks = [(self.pull if by_rows else self.apply)(axes) for axes in self._axes()]
+            joined = torch.cat(blocks, -1) if len(blocks) > 1 else blocks[0]
+            self._matrix = joined.mT if by_rows else joined
+        return self._matrix
+
+    def trace(self) -> Tensor:
+        """Tr A, (B,), without holding a large A."""
+        return torch.stack([(axes * self.apply(axes)).sum((1, 2)) for axes in self._axes()]).sum(0)
+
+    def _axes(self) -> Iterator[Tensor]:
+        """The columns of the identity, a block at a time."""
+        size, n = self._x.shape
+        index = torch.arange(n, device=self._x.device)
+        for block in index.split(_COLUMNS_AT_ONCE):
+            yield (index[:, None] == block).to(self._x.dtype).expand(size, -1, -1)
+
+    def _push(self, v: Tensor) -> Tensor:
+        with torch.enable_grad(), forward_ad.dual_level():
+            value = self._field(forward_ad.make_dual(self._x.clone(), v.clone()))
+            tangent = forward_ad.unpack_dual(value).tangent
+        if tangent is None:
+            return torch.zeros_like(v)
+        return tangent if self._graph else tangent.detach()
+
+    def _guard(self, result: Tensor) -> Tensor:
+        refuse = self._graph and self._route.trains is False
+        return _NoGradient.apply(result) if refuse else result
+
+
+class _NoGradient(torch.autograd.Function):
+    """Pass on a right value whose gradient would be wrong."""
+
+    @staticmethod
+    def forward(ctx: Any, value: Tensor) -> Tensor:
+        return value.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        raise FieldError(
+            "the field's Jacobian is right, but autograd's gradient through it does not match "
+            "finite differences. A term under no_grad, or a custom autograd.Function whose "
+            "backward is not differentiable, does this: write it with plain torch operations."
+        )
+
+
+def _grad(output: Tensor, at: Tensor, weights: Tensor, graph: bool, many: bool = False) -> Tensor:
+    found = None
+    if output.requires_grad:
+        (found,) = torch.autograd.grad(
+            output,
+            at,
+            weights,
+            retain_graph=True,
+            create_graph=graph,
+            allow_unused=True,
+            is_grads_batched=many,
+        )
+    return torch.zeros_like(weights) if found is None else found
+
+
+def _grad_columns(output: Tensor, at: Tensor, frame: Tensor, graph: bool) -> Tensor:
+    """A backward pass for each column of `frame`: all at once if the field's operations allow."""
+    if frame.shape[-1] == 1:
+        return _grad(output, at, frame.squeeze(-1), graph).unsqueeze(-1)
+    try:
+        return _grad(output, at, frame.permute(2, 0, 1), graph, many=True).permute(1, 2, 0)
+    except RuntimeError:
+        return torch.stack([_grad(output, at, v, graph) for v in frame.unbind(-1)], -1)

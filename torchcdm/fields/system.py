@@ -1,0 +1,195 @@
+"""A field as the rest of the library sees it: a function on flat batches (B, n)."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcdm.errors import integer, positive
+from torchcdm.fields import modes
+from torchcdm.fields.layout import Layout
+from torchcdm.fields.model import Model
+from torchcdm.fields.stability import Route, Stability
+from torchcdm.fields.tracing import Tracer, Untraceable
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to call and differentiate a field, as found by probing it."""
+
+    clock: Any = None  # The type of its first argument: int, a dtype, "input", or None for f(x).
+    style: str = "batch"  # One call for the "batch", or a member at a time by "vmap" or "loop".
+    lifted: bool = True  # Whether one member is passed as a batch of one.
+    size: int | None = None  # The only batch size that it takes, if there is one.
+    plain: bool = False
+    route: Route = field(default_factory=Route)
+
+
+@dataclass(frozen=True)
+class System:
+    """A model with its layout, its plan, and each member's own parameters and inputs."""
+
+    model: Model
+    layout: Layout
+    params: dict[str, Tensor]  # Each (B, ...).
+    inputs: Tensor | None  # (T, B, ...), where B may be an expanded view.
+    plan: Plan = field(default_factory=Plan)
+    leaves: tuple[Tensor, ...] = ()  # The field's tensors that want gradients.
+    watch: modes.Watch | None = None
+
+    @property
+    def n(self) -> int:
+        return self.layout.n
+
+    @property
+    def discrete(self) -> bool:
+        return self.model.discrete
+
+    def require_flow(self, what: str) -> None:
+        if self.discrete:
+            raise ValueError(
+                f"{what} is defined for flows, but the field is a Map. For a map, use "
+                "stability_matrix or lyapunov_spectrum."
+            )
+
+    def span(self, name: str, value: Any, or_zero: bool = False) -> float:
+        """A length of time, which for a map is a whole number of steps."""
+        span = positive(name, value, or_zero=or_zero)
+        if self.discrete and span != int(span):
+            raise ValueError(f"{name} counts the steps of a Map, so it must be whole, not {span}.")
+        return span
+
+    def columns(self, k: Any) -> int:
+        """A number of tangent vectors. None means all."""
+        if k is not None and integer("k", k) > self.n:
+            raise ValueError(f"k must be at most the state's {self.n} variables, but got {k}.")
+        return self.n if k is None else int(k)
+
+    def require_inputs(self, start: float, end: float) -> None:
+        """Refuse steps from `start` up to `end` that the inputs do not cover."""
+        if self.inputs is not None and (start < 0 or end > len(self.inputs)):
+            raise ValueError(
+                f"this run needs {end:.0f} inputs, for steps {start:.0f} to {end - 1:.0f} with "
+                f"the transient, but the Map has {len(self.inputs)}. Give more, or run for less."
+            )
+
+    def planned(self, **changes: Any) -> "System":
+        return replace(self, plan=replace(self.plan, **changes))
+
+    def select(self, rows: Tensor | slice) -> "System":
+        """The system of some of the members."""
+        inputs = self.inputs
+        if inputs is not None and inputs.stride(1) == 0:
+            size = len(inputs[0][rows])
+            inputs = inputs[:, :1].expand(-1, size, *inputs.shape[2:])
+        elif inputs is not None:
+            inputs = inputs[:, rows]
+        params = {name: values[rows] for name, values in self.params.items()}
+        return replace(self, params=params, inputs=inputs)
+
+    def clock(self, t: float | Tensor) -> Any:
+        """The field's first argument at time, or step number, t."""
+        kind = self.plan.clock
+        if self.inputs is not None:
+            return self.inputs[int(t)]
+        if kind is None or kind is int:
+            return kind and int(t)
+        if isinstance(t, Tensor):
+            return t.to(self.model.device, kind)
+        return torch.full((), t, dtype=kind, device=self.model.device)
+
+    def stability(self, t: float | Tensor, x: Tensor) -> Stability:
+        return self.linearize(self.clock(t), x)
+
+    def linearize(self, clock: Any, x: Tensor) -> Stability:
+        """f and A at x. They carry a graph only if something could want its gradient."""
+        graph = torch.is_grad_enabled() and (x.requires_grad or bool(self.leaves))
+        return Stability(partial(self.evaluate, clock), x, self.plan.route, graph)
+
+    def value(self, t: float | Tensor, x: Tensor) -> Tensor:
+        """f(t, x), with no graph."""
+        with torch.no_grad():
+            return self.stability(t, x).value
+
+    def evaluate(self, clock: Any, x: Tensor) -> Tensor:
+        """The field on a copy of x, which it is free to change."""
+        driven = self.inputs is not None
+        with self._surroundings():
+            if self.plan.style == "batch":
+                return self._call(clock, x, {name: v[0] for name, v in self.params.items()})
+            if self.plan.style == "vmap" and len(x) > 1:
+                return torch.vmap(self._member, (0 if driven else None, 0, 0))(
+                    clock, x, self.params
+                )
+            values = [
+                self._member(
+                    clock[i] if driven else clock, row, {k: v[i] for k, v in self.params.items()}
+                )
+                for i, row in enumerate(x.unbind())
+            ]
+            return torch.stack(values)
+
+    def observe(self, clock: Any, x: Tensor, *sources: Tensor) -> Tracer:
+        """Call the field once, following what becomes of the tensors `sources`."""
+        with Tracer(sources) as tracer:
+            replace(self, watch=tracer.watch).linearize(clock, x)
+        return tracer
+
+    def autonomous(self, t: float, x: Tensor) -> bool:
+        """Whether the field is certain to ignore time. Any doubt counts as no."""
+        if self.plan.clock is None or self.inputs is not None:
+            return self.inputs is None
+        kind = torch.int64 if self.plan.clock is int else self.plan.clock
+        rows = slice(self.plan.size or 1)
+        clock, state = self.planned(clock=kind).clock(t), x[rows].detach().clone()
+        try:
+            tracer = self.select(rows).observe(clock, state, clock, state)
+        except (Untraceable, RuntimeError, TypeError, KeyError):
+            return False
+        return not (tracer.has_read(clock) or tracer.watch.branches)
+
+    def _member(self, clock: Any, x: Tensor, params: dict[str, Tensor]) -> Tensor:
+        if not self.plan.lifted:
+            return self._call(clock, x, params)
+        return self._call(clock if self.inputs is None else clock[None], x[None], params)[0]
+
+    def _call(self, clock: Any, x: Tensor, params: dict[str, Tensor]) -> Tensor:
+        state = self.layout.unflatten(x.clone())
+        clock = clock.clone() if self.inputs is not None else clock
+        with ExitStack() as stack:
+            if self.watch is not None:
+                stack.enter_context(self.watch)
+            if self.plan.plain:
+                stack.enter_context(modes.plain(x.dtype))
+            value = self.model(clock, state, params)
+        return self.layout.flatten(value, tuple(x.shape[:-1])).to(x.dtype)
+
+    @contextmanager
+    def _surroundings(self) -> Iterator[None]:
+        """Switch off what would change the field's precision or its derivatives."""
+        with ExitStack() as stack:
+            stack.enter_context(torch.jit.optimized_execution(False))
+            if "torch._dynamo" in sys.modules:
+                stack.enter_context(torch.compiler.set_stance("force_eager"))
+            yield
+
+
+@contextmanager
+def own_modes() -> Iterator[None]:
+    """Leave inference mode and autocast, in which Jacobians are zero or coarse.
+
+    Every public call runs inside this. A graph is built only if the caller's mode asks for one.
+    """
+    graph = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+    with ExitStack() as stack:
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.set_grad_enabled(graph))
+        for kind in ("cpu", "cuda", "mps"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield

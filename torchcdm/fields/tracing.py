@@ -1,0 +1,92 @@
+"""Follow one eager call, operation by operation, to see what depends on its inputs.
+
+A trace takes about as long as a few calls, so it is made anew for each run and is never stale.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchcdm.fields.modes import Watch, tensors_in
+
+aten = torch.ops.aten
+
+# These take only a shape and a dtype from their first argument.
+_LIKE = {
+    *(aten.zeros_like, aten.ones_like, aten.empty_like, aten.full_like),
+    *(aten.new_zeros, aten.new_ones, aten.new_empty, aten.new_full, aten.new_empty_strided),
+    aten._new_zeros_with_same_feature_meta,
+    aten.is_same_size,
+    aten._has_same_storage_numel,
+}
+
+
+class Untraceable(Exception):
+    """One call of the field does not show what every call does."""
+
+
+def storage(tensor: Tensor) -> int:
+    """The identity of a tensor's memory, which its views share."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor.untyped_storage()._cdata if torch._C._has_storage(tensor) else id(tensor)
+
+
+class Tracer(TorchDispatchMode):
+    """Hands every operation on a *live* tensor, one that depends on the sources, to `record`."""
+
+    def __init__(self, sources: Iterable[Tensor]) -> None:
+        super().__init__()
+        self.watch = Watch()
+        self.results: list[Tensor] = []  # Kept, so that no storage's identity is used twice.
+        self._sources = list(sources)
+        self._live = {storage(source) for source in self._sources}
+        self._read: set[int] = set()
+        self._obstacle: str | None = None
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Otherwise the first trace spends seconds importing the compiler stack.
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        given = {storage(tensor) for tensor in tensors_in((args, kwargs))}
+        if given.isdisjoint(self._live) or func.overloadpacket in _LIKE:
+            return func(*args, **kwargs)
+        self._read |= given & self._live
+        result = self.record(func, args, kwargs)
+        made = list(tensors_in(result))
+        if not made and result is not None:
+            self.refuse("it branches on, or takes a Python number from, the time or the state")
+        if torch.Tag.dynamic_output_shape in func.tags and not self._fixed_index(func, args):
+            self.refuse(f"the shape that {func} gives depends on the state")
+        self.results += made
+        self._live.update(map(storage, made))
+        return result
+
+    def record(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        return func(*args, **kwargs)
+
+    def is_live(self, value: Any) -> bool:
+        return any(storage(tensor) in self._live for tensor in tensors_in(value))
+
+    def has_read(self, source: Tensor) -> bool:
+        left = {storage(tensor) for _, tensor in self.watch.exits}
+        return storage(source) in self._read | left
+
+    def refuse(self, reason: str) -> None:
+        self._obstacle = self._obstacle or reason
+
+    def require_complete(self) -> None:
+        """Raise unless the recorded operations are all that the call does with its inputs."""
+        for cause, tensor in self.watch.exits:
+            if self.is_live(tensor):
+                self.refuse(f"the time or the state goes into {cause.split('. ')[0]}")
+        if self._obstacle:
+            raise Untraceable(self._obstacle)
+
+    def _fixed_index(self, func: Any, args: Any) -> bool:
+        return func.overloadpacket is aten.index and not self.is_live(args[1])
