@@ -57,6 +57,12 @@ def test_a_large_orthonormal_basis_has_unit_volume(device, dtype):
     assert cdm.entropy(rho).item() == pytest.approx(math.log(300))
 
 
+def test_a_volume_that_round_off_has_spoilt_comes_with_a_warning():
+    shear = torch.tensor([[1, 1e5], [1, 1e5 + 1]], dtype=torch.float64)  # Of determinant 1.
+    with pytest.warns(RuntimeWarning, match="round-off"):
+        cdm.volume(shear @ shear.T / 2)
+
+
 def test_a_mixture_of_fewer_vectors_than_dimensions_has_unit_trace():
     assert cdm.maximally_mixed([[1, 0], [0, 7], [0, 0]]).diag().tolist() == [0.5, 0.5, 0]
 

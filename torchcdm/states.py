@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcdm.errors import warn
+
 _SLACK = 1e-4  # How far, relative to its size, a solver may have left ρ from a density matrix.
 
 
@@ -83,13 +85,23 @@ def entropy(rho: Tensor) -> Tensor:
 def volume(rho: Tensor) -> Tensor:
     """√(nⁿ det ρ): for an equal mixture of n unit vectors, the volume that they span.
 
-    Round-off in ρ hides a volume below about 1e-8 in float64. The `.volume` of a frame's evolution
-    has no such floor.
+    At unit trace, round-off in ρ hides a volume below about 1e-8 in float64. It warns when ρ is so
+    stretched that even a volume of 1 is in doubt. The `.volume` of a frame has no such limits.
 
     >>> round(volume(maximally_mixed([[1, 1], [0, 1]])).item(), 4)
     0.7071
     """
     p = _populations(rho)
+    value, most = _spanned(p), _spanned(p + torch.finfo(p.dtype).eps * p[..., -1:])
+    if (most - value > 0.01 * value.clamp(min=1)).any():
+        warn(
+            "rho is so stretched that round-off has spoilt its determinant. Use the .volume of a "
+            "FrameEvolution, which is accumulated from logarithms."
+        )
+    return value
+
+
+def _spanned(p: Tensor) -> Tensor:
     logs = (p.shape[-1] * torch.where(p == 0, 1, p)).log()  # nⁿ alone overflows at n = 144.
     return torch.where((p == 0).any(-1), 0, (logs.sum(-1) / 2).exp())
 

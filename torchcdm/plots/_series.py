@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
@@ -41,9 +42,12 @@ def traces(result: Any, ax: Axes | None = None, **style: Any) -> Axes:
 
 
 def volumes(result: Any, ax: Axes | None = None, **style: Any) -> Axes:
-    """The volume of an evolving frame, or √(nⁿ det ρ) of a density."""
+    """The volume of an evolving frame, or √(nⁿ det ρ) where round-off leaves that readable."""
     if hasattr(result, "rho"):
-        values = common.array(states.volume(result.rho))
+        rho = result.rho.detach()
+        p = torch.linalg.eigvalsh(rho.nan_to_num(0, 0, 0))
+        readable = p[..., 0] > 100 * torch.finfo(p.dtype).eps * p[..., -1]
+        values = common.array(states.volume(rho.where(readable[..., None, None], torch.nan)))
     else:
         values = common.attribute(result, "volume", _EVOLUTIONS)
     return _sizes(ax, result, values, "volume", style)

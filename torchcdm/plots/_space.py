@@ -100,7 +100,7 @@ def bloch_spheres(
     space.plot(*x.T, color="0.55", linewidth=0.4, zorder=1)
     extent = np.ptp(x, axis=0).max() or 1.0
     for rank, i in enumerate(_far_apart(x, count)):
-        radius = extent * (0.15 if rank < enlarged else 0.03)
+        radius = extent * (0.19 if rank < enlarged else 0.03)
         _sphere(space, x[i], radius)
         if rank < enlarged:
             for j, colour in enumerate(common.colours(k)):
@@ -108,6 +108,7 @@ def bloch_spheres(
                 label = common.subscript("v", j) if rank == 0 else None
                 space.quiver(*x[i], *arrow, color=colour, linewidth=1.6, zorder=3, label=label)
     space.set(xlabel="x₁", ylabel="x₂", zlabel="x₃")
+    space.margins(0)
     space.set_aspect("equal")
     for axis in (space.xaxis, space.yaxis, space.zaxis):
         axis.set_major_locator(MaxNLocator(4))
@@ -133,4 +134,4 @@ def _sphere(ax: Any, centre: np.ndarray, radius: float) -> None:
     polar, azimuth = np.meshgrid(np.linspace(0, np.pi, 25), np.linspace(0, 2 * np.pi, 49))
     unit = [np.sin(polar) * np.cos(azimuth), np.sin(polar) * np.sin(azimuth), np.cos(polar)]
     surface = [c + radius * u for c, u in zip(centre, unit, strict=True)]
-    ax.plot_surface(*surface, color="white", alpha=0.4, linewidth=0, zorder=2, rasterized=True)
+    ax.plot_surface(*surface, color="#C4D4E4", alpha=0.4, linewidth=0, zorder=2, rasterized=True)

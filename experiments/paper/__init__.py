@@ -1,0 +1,1 @@
+"""The figures and tables of Das and Green's paper. Run `python -m experiments.paper`."""
