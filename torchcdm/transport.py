@@ -1,4 +1,4 @@
-"""Carry any set of vectors along orbits, and give their directions and log lengths at each output."""
+"""Carry any set of vectors along orbits, as directions and logarithms of lengths."""
 
 from dataclasses import dataclass
 from itertools import pairwise

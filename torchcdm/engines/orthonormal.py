@@ -31,7 +31,7 @@ def _negligible(remainder: Tensor, length: Tensor) -> Tensor:
 
 def _gram_schmidt(frame: Tensor) -> tuple[Tensor, Tensor]:
     """Project twice. A lost column restarts from an arbitrary direction."""
-    _, n, k = frame.shape
+    n = frame.shape[1]
     lengths = vector_norm(frame.detach(), dim=1)
     index = torch.arange(1, n + 1, device=frame.device, dtype=frame.dtype)
     q, diagonal = frame[..., :0], []

@@ -104,6 +104,17 @@ class Growth:
         return self.packed[..., -self.k * self.k :].unflatten(-1, (self.k, self.k))
 
 
+def log_operator_norm(coefficients: Tensor, scales: Tensor) -> Tensor:
+    """ln σ_max of C·diag(eˢ), which is that of V, for any s. It is NaN for a failed member."""
+    known = coefficients.isfinite().all(-1).all(-1) & ~scales.isnan().any(-1)
+    peak = scales.detach().amax(-1)
+    usable = known & peak.isfinite()
+    weights = (scales - peak[..., None]).where(usable[..., None], 0).exp()
+    scaled = coefficients.where(usable[..., None, None], 1) * weights[..., None, :]
+    logs = torch.linalg.svdvals(scaled)[..., 0].log()
+    return (peak + logs.where(usable, 0)).where(known, torch.nan)
+
+
 class Tally:
     """A compensated sum, which does not drift in float32."""
 

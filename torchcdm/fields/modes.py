@@ -60,7 +60,7 @@ class Watch(TorchFunctionMode):
             cause = "autograd.grad without create_graph=True. Add that argument"
         elif name != "__get__" and not torch.is_grad_enabled():
             cause = _NO_GRAD
-        if cause and any(tensor.requires_grad for tensor in given):
+        if cause and (any(t.requires_grad for t in given) or (cause == _NUMPY and self.cuts)):
             self.cuts.append(cause)
         result = func(*args, **kwargs)
         for tensor in tensors_in(result):

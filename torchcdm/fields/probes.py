@@ -9,7 +9,7 @@ from torchcdm.fields.system import System
 def noise(like: Tensor, seed: int, *extra: int) -> Tensor:
     """Fixed numbers of either sign, between ½ and 1 in size. They cost no random state."""
     generator = torch.Generator().manual_seed(seed)
-    uniform = torch.rand(*like.shape, *extra, generator=generator, device="cpu") - 0.5
+    uniform = torch.rand((*like.shape, *extra), generator=generator, device="cpu") - 0.5
     return (uniform + uniform.sign() / 2).to(like)
 
 

@@ -8,11 +8,23 @@ import torch
 from torch import Tensor
 
 from torchcdm.fields.modes import tensors_in
+from torchcdm.fields.probes import agree, noise
 from torchcdm.fields.system import System
 from torchcdm.fields.tracing import Tracer, Untraceable, aten
 
 # A result that is equal to the argument. Autograd makes these when it saves a tensor.
 _COPIES = {aten.detach.default, aten.alias.default}
+
+
+# Python's own bindings of common operations cost half as much to call as torch.ops does.
+_BINDINGS = {
+    getattr(aten, name): getattr(torch, name, None) or getattr(Tensor, name)
+    for name in (
+        *("add", "sub", "rsub", "mul", "div", "neg", "tanh", "sin", "cos", "mm", "addmm", "bmm"),
+        *("view", "expand", "permute", "transpose", "t", "select", "unbind", "unsqueeze"),
+        *("squeeze", "split_with_sizes", "cat", "stack"),
+    )
+}
 
 
 class Tape(Tracer):
@@ -40,8 +52,9 @@ class Tape(Tracer):
         outputs = result if isinstance(result, tuple | list) else [result]
         made = [f"r{len(self._lines)}_{index}" for index in range(len(outputs))]
         self._names.update((id(o), m) for o, m in zip(outputs, made, strict=True) if o is not None)
+        call = self._spell(_BINDINGS.get(func.overloadpacket, func))
         target = ", ".join(made) + ("," if outputs is result else "")
-        self._lines.append((made, used, f"{target} = {self._spell(func)}({', '.join(spelled)})"))
+        self._lines.append((made, used, f"{target} = {call}({', '.join(spelled)})"))
         return result
 
     def function(self, result: Tensor) -> Callable[..., Tensor]:
@@ -82,8 +95,9 @@ def replayed(
         if tape.watch.cuts and result.requires_grad:
             return None  # The replay would pass gradients where the field stops them.
         replay = tape.function(result)
-        with torch.no_grad():
-            same = torch.allclose(replay(*sources), result, equal_nan=True)
-    except (Untraceable, RuntimeError):
+        with torch.no_grad():  # Elsewhere, in case an input slipped past the trace.
+            moved = [v * (1 + noise(v, 7) / 64) if v.is_floating_point() else v for v in sources]
+            found, expected = replay(*moved), function(system, *moved)
+    except (Untraceable, RuntimeError, TypeError, ValueError, AssertionError):
         return None
-    return replay if same else None
+    return replay if agree(found, expected) else None

@@ -1,7 +1,10 @@
 """The stability matrix A = ∂f/∂x as an operator, by autograd."""
 
+import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -114,26 +117,21 @@ class _NoGradient(torch.autograd.Function):
         )
 
 
-def _grad(output: Tensor, at: Tensor, weights: Tensor, graph: bool, many: bool = False) -> Tensor:
+def _grad(output: Tensor, at: Tensor, weights: Tensor, graph: bool) -> Tensor:
     found = None
     if output.requires_grad:
         (found,) = torch.autograd.grad(
-            output,
-            at,
-            weights,
-            retain_graph=True,
-            create_graph=graph,
-            allow_unused=True,
-            is_grads_batched=many,
+            output, at, weights, retain_graph=True, create_graph=graph, allow_unused=True
         )
     return torch.zeros_like(weights) if found is None else found
 
 
 def _grad_columns(output: Tensor, at: Tensor, frame: Tensor, graph: bool) -> Tensor:
     """A backward pass for each column of `frame`: all at once if the field's operations allow."""
+    column = partial(_grad, output, at, graph=graph)
     if frame.shape[-1] == 1:
-        return _grad(output, at, frame.squeeze(-1), graph).unsqueeze(-1)
-    try:
-        return _grad(output, at, frame.permute(2, 0, 1), graph, many=True).permute(1, 2, 0)
-    except RuntimeError:
-        return torch.stack([_grad(output, at, v, graph) for v in frame.unbind(-1)], -1)
+        return column(frame.squeeze(-1)).unsqueeze(-1)
+    with suppress(RuntimeError), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "There is a performance drop")
+        return torch.vmap(column, 2, 2)(frame)
+    return torch.stack([column(v) for v in frame.unbind(-1)], -1)
