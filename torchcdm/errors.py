@@ -6,12 +6,11 @@ import math
 import operator
 import warnings
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import torch
 
-_OWN_FOLDERS = tuple(Path(file).parent.as_posix() + "/" for file in (__file__, torch.__file__))
+_PASSED_OVER = {"torchcdm", "torch", "contextlib"}
 
 
 class FieldError(ValueError):
@@ -21,7 +20,7 @@ class FieldError(ValueError):
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the library the cause was found."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and Path(frame.f_code.co_filename).as_posix().startswith(_OWN_FOLDERS):
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)
 

@@ -1,5 +1,6 @@
 """The Lyapunov spectrum, by the QR method of Benettin and of Shimada and Nagashima."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from functools import partial
@@ -151,7 +152,20 @@ def measure(
     times = torch.cat([before, before[-1] + before.new_tensor(edges[1:])])
     ended = replace(run, state=state, times=times, sums=sums, lost=lost * system.discrete)
     ended = replace(ended, fingerprint=_fingerprint(system, ended))
-    return summarise(ended.thinned(), engine.name)
+    spectrum = summarise(ended.thinned(), engine.name)
+    if system.discrete:
+        _warn_of_round_off(spectrum.exponents)
+    return spectrum
+
+
+def _warn_of_round_off(exponents: Tensor) -> None:
+    """One step of a map cannot resolve a contraction beyond its dtype's precision."""
+    floor = math.log(16 * torch.finfo(exponents.dtype).eps)
+    if ((exponents - exponents[..., :1] < floor) & exponents.isfinite()).any():
+        warn(
+            f"Exponents more than {-floor:.0f} below the largest may be round-off in "
+            f"{exponents.dtype}: the Jacobian is singular or nearly so, and they may be -inf."
+        )
 
 
 def warn_of_doubts(spectrum: Spectrum) -> None:

@@ -56,7 +56,8 @@ class Tracer(TorchDispatchMode):
         given = {storage(tensor) for tensor in tensors_in((args, kwargs))}
         if given.isdisjoint(self._live) or func.overloadpacket in _LIKE:
             return func(*args, **kwargs)
-        self._read |= given & self._live
+        if not func.is_view:
+            self._read |= given & self._live
         result = self.record(func, args, kwargs)
         made = list(tensors_in(result))
         if not made and result is not None:
