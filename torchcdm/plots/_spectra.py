@@ -74,7 +74,7 @@ def sweep(spectrum: Any, grid: Mapping[str, Any], ax: Axes | None = None) -> Axe
         shown, colours = common.signed(np.fmax.reduce(top, -1).T)
         mesh = ax.pcolormesh(*ticks, shown, shading="nearest", rasterized=True, **colours)
         ax.set_ylabel(names[1], parse_math=False)
-        common.colour_bar(ax, mesh, _TOP + (" (dark grey: failed)" * int(np.isnan(shown).any())))
+        common.colour_bar(ax, mesh, _TOP + ("\n(dark grey: failed)" * int(np.isnan(shown).any())))
         return ax
     _zero_line(ax)
     for line, error in zip(common.finite(top).T, common.finite(stderr).T, strict=True):
