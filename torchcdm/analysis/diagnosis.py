@@ -1,0 +1,194 @@
+"""Say what kind of motion a model has, how sure that is, and where it stretches."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcdm.analysis import evidence
+from torchcdm.analysis.evidence import Motion, Signs
+from torchcdm.analysis.lyapunov import _reopen, begin, measure, warn_of_doubts
+from torchcdm.analysis.recurrence import Shape, find_shapes
+from torchcdm.analysis.report import Check, Report
+from torchcdm.analysis.run import Run
+from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.analysis.survey import Log, Samples, Survey
+from torchcdm.analysis.verdicts import Case, decide
+from torchcdm.engines import Task
+from torchcdm.engines.memory import require_memory
+from torchcdm.fields import own_modes
+
+_TRACED_UP_TO = 16  # Integrating Tr A costs n columns: do so for a small n, or if k is near n.
+_COPIES = 256  # Of the batch's state, in the log and the samples.
+_SUM_TOLERANCE = 0.01
+
+
+@torch.no_grad()
+@own_modes()
+def diagnose(
+    field: Any,
+    x0: Any,
+    duration: float,
+    *,
+    transient: float | None = None,
+    k: int | None = None,
+    params: Mapping[str, Any] | None = None,
+    t0: float = 0.0,
+    seed: int = 0,
+    resume: Spectrum | None = None,
+    progress: bool | None = None,
+    **solver: Any,
+) -> Report:
+    """The Lyapunov spectrum from each start, checked, with a verdict and its reason.
+
+    The arguments are those of `lyapunov_spectrum`. The verdicts are `fixed point`, `periodic`,
+    `quasi-periodic`, `chaotic`, `hyperchaotic`, `entrained`, `diverged` and `undecided`.
+
+    >>> diagnose(lambda x: 1 - x, [3.0], 10).verdict
+    'fixed point'
+    """
+    if resume is None:
+        system, run = begin(field, x0, duration, transient, k, params, t0, seed, solver)
+    else:
+        given = {"transient": transient or None, "k": k, "t0": t0 or None, "seed": seed or None}
+        system, run = _reopen(field, x0, resume, params, given, solver)
+    x, n, k = run.state.x, system.n, run.lost.shape[1]
+    require_memory((_COPIES + 4 * k) * x.nbytes, x, k)
+    task, log = Task(trace=not system.discrete and n <= max(_TRACED_UP_TO, 2 * k)), Log()
+    spectrum = measure(system, run, duration, progress, trace=task.trace, observe=log)
+    warn_of_doubts(spectrum)
+    assert spectrum._run is not None
+    run, duration = spectrum._run, float(duration)
+    solved_by = replace(run.solver, engine="fused") if spectrum.engine == "fused" else run.solver
+    return _report(spectrum, run, Survey(system, task, solved_by, log, duration), task.trace)
+
+
+def _report(spectrum: Spectrum, run: Run, survey: Survey, traced: bool) -> Report:
+    system, x, (size, k) = survey.system, run.state.x, run.lost.shape
+    exponents, stderr = (
+        v.cpu().double().reshape(size, k) for v in (spectrum.exponents, spectrum.stderr)
+    )
+    samples = survey.sample(k)
+    error = evidence.numerical_error(run, survey.frequency, system.discrete)
+    signs = evidence.read_signs(run, exponents, stderr, survey.frequency, error)
+    blur = _blur(run, survey, samples, exponents[:, 0], signs.negative[:, 0])
+    motion = evidence.read_motion(samples, exponents, signs, blur, survey.duration)
+    flow, flow_error, total = _volume(survey, samples, exponents, error, traced)
+    checks = {
+        "sum": total,
+        "zero": _zero(survey, exponents, signs, motion),
+        "drift": _worst(signs.drift, signs.drift_limit),
+    }
+    ok, brief = run.state.status.cpu() == 0, len(survey.log.times) < evidence.FEWEST_BLOCKS
+    shapes = _shapes(survey, samples, exponents, signs, motion, error, ok & (not brief))
+
+    facts = {
+        "status": run.state.status,
+        "exponents": exponents,
+        "adds_up": ~total.failed | system.discrete,  # A map's check is only statistical.
+        "lacks_zero": checks["zero"].failed,
+    } | (vars(signs) | vars(motion))
+    columns = {f.name: facts[f.name].tolist() for f in fields(Case) if f.name in facts}
+    shared = {"n": system.n, "discrete": system.discrete, "autonomous": survey.autonomous}
+    cases = (
+        Case(**{name: v[i] for name, v in columns.items()}, **shared, brief=brief, shape=shape)
+        for i, shape in enumerate(shapes)
+    )
+    verdicts, reasons = map(list, zip(*map(decide, cases), strict=True))
+
+    def result(values: Tensor) -> Tensor:
+        known = values.where(ok.view(-1, *[1] * (values.ndim - 1)), math.nan)
+        return run.layout.squeeze(known).to(x)
+
+    bounds, bounds_error = _mean(samples.bounds)
+    return Report(
+        spectrum,
+        verdict=verdicts if run.layout.batched else verdicts[0],
+        reason=reasons if run.layout.batched else reasons[0],
+        positive_sum=result(exponents.where(signs.positive, 0).sum(1)),
+        entropy_flow=result(flow),
+        bounds=result(bounds),
+        _errors={"entropy_flow": result(flow_error), "bounds": result(bounds_error)},
+        _checks={name: Check(*map(result, check)) for name, check in checks.items()},
+        _setting=shared | {"duration": float(run.times[-1]), "transient": run.transient},
+        _orbits=survey.orbits(),
+    )
+
+
+def _blur(run: Run, survey: Survey, samples: Samples, top: Tensor, attracts: Tensor) -> Tensor:
+    """The speed (B, n) that numerical error alone could keep up at an equilibrium."""
+    size, dtype = samples.size[-2:].amax(0), run.state.x.dtype
+    limits = torch.finfo(dtype)
+    rounding = 16 * (limits.eps * size.amax(1, keepdim=True) + limits.tiny)
+    if survey.system.discrete:  # Round-off lingers for as long as the map remembers it.
+        return rounding * (-1 / top).where(attracts, 1).clamp(1, limits.eps**-0.25)[:, None]
+    rate = survey.frequency.maximum(top.abs()).clamp(min=1 / survey.duration)
+    tolerance = 0 if run.solver.fixed else run.solver.tolerance(dtype)
+    return rate[:, None] * (4 * rounding + tolerance * size + (run.solver.atol or 0))
+
+
+def _mean(blocks: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean over the first axis, and its standard error."""
+    mean = blocks.mean(0)
+    return mean, ((blocks - mean).square().mean(0) / (len(blocks) - 1)).sqrt()
+
+
+def _volume(
+    survey: Survey, samples: Samples, exponents: Tensor, error: Tensor, traced: bool
+) -> tuple[Tensor, Tensor, Check]:
+    """The mean entropy flow rate, its standard error, and the exponents' sum against it."""
+    growths, duration, n = survey.log.growths, survey.duration, survey.system.n
+    flow, flow_error = _mean(samples.volume)
+    sums = torch.stack([g.logs.cpu().double().sum(1) for g in growths]) * len(growths) / duration
+    total, total_error = _mean(sums)
+    limit = _SUM_TOLERANCE * (exponents.abs().sum(1) + 1 / duration) + n * error
+    if traced:
+        rates = torch.stack([g.trace.cpu().double() for g in growths]) * len(growths) / duration
+        flow, flow_error = _mean(rates)
+    else:
+        limit = limit + 5 * flow_error.hypot(total_error)
+    if exponents.shape[1] < n:
+        return flow, flow_error, Check(flow * math.nan, limit)
+    check = Check((total - flow).where(exponents.isfinite().all(1), math.nan), limit)
+    return (flow, flow_error, check) if traced else (exponents.sum(1), total_error, check)
+
+
+def _zero(survey: Survey, exponents: Tensor, signs: Signs, motion: Motion) -> Check:
+    """The exponent that is nearest zero, where the flow's own direction must give one."""
+    due = ~(motion.still | motion.slowing | motion.growing)
+    due &= survey.autonomous and not survey.system.discrete
+    if exponents.shape[1] < survey.system.n:
+        due &= exponents[:, -1] < 0
+    nearest = (exponents.abs() / signs.margin).argmin(1, keepdim=True)
+    value, limit = (v.gather(1, nearest)[:, 0] for v in (exponents, signs.margin))
+    return Check(value.where(due, math.nan), limit)
+
+
+def _worst(values: Tensor, limits: Tensor) -> Check:
+    worst = (values.abs() / limits).argmax(1, keepdim=True)
+    return Check(values.gather(1, worst)[:, 0], limits.gather(1, worst)[:, 0])
+
+
+def _shapes(
+    survey: Survey,
+    samples: Samples,
+    exponents: Tensor,
+    signs: Signs,
+    motion: Motion,
+    error: Tensor,
+    wanted: Tensor,
+) -> list[Shape]:
+    """Look at the shape of each orbit for as long as its verdict could depend on it."""
+    wanted = wanted & ~(motion.still | motion.growing)
+    wanted &= ~(motion.slowing if survey.autonomous else signs.negative[:, 0])
+    passes = torch.where(signs.regular[:, 0] | signs.ended[:, 0], math.inf, 1).where(wanted, 0)
+    across = 0 if survey.system.discrete else 1  # The first exponent that is not along the orbit.
+    pull = torch.zeros_like(error)
+    if survey.autonomous and across < exponents.shape[1]:
+        pull = -exponents[:, across].where(signs.negative[:, across] & ~signs.positive[:, 0], 0)
+    size, limits = samples.size.amax(0), torch.finfo(survey.log.states[0].x.dtype)
+    size = size + limits.eps**0.5 * size.amax(1, keepdim=True) + limits.tiny
+    return find_shapes(survey, size, pull, error, passes)

@@ -1,0 +1,119 @@
+"""What a run shows, as tests with thresholds. None has a unit of time or of state."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torchdiffeq._impl.odeint import SOLVERS
+
+from torchcdm.analysis.run import Run
+from torchcdm.analysis.statistics import standard_error
+from torchcdm.analysis.survey import PARTS, Samples
+
+FEWEST_BLOCKS = 16
+_SIGMAS, _DRIFT_SIGMAS = 3.0, 5.0
+_E_FOLDS = 3.0  # Of growth or decay over the run, below which an exponent has no sign.
+_LATE_E_FOLDS = 1.5  # The same for its second half, in which t² grows by less.
+_ESCAPE = 1e8  # Steady growth by this factor counts as divergence.
+
+
+@dataclass(frozen=True)
+class Signs:
+    """Which exponents (B, k) differ from zero, and which were still changing."""
+
+    margin: Tensor  # What the estimate of a zero exponent could reach.
+    positive: Tensor
+    negative: Tensor
+    rising: Tensor  # Above its error bar, and still growing at the end, however little.
+    regular: Tensor  # No more growth than shear gives.
+    drift: Tensor  # The late rate less the earlier one, where that is furthest beyond chance.
+    drift_limit: Tensor
+    ended: Tensor  # Its growth stopped before the end of the run.
+
+
+@dataclass(frozen=True)
+class Motion:
+    """What became of each member's speed, (B,)."""
+
+    still: Tensor  # It is down to numerical error.
+    slowing: Tensor  # In every variable, it is that or falls exponentially.
+    growing: Tensor  # In some variable it grows exponentially, as fast as tangent vectors do.
+    escaped: Tensor  # And the state has grown beyond all proportion.
+
+
+def numerical_error(run: Run, frequency: Tensor, discrete: bool) -> Tensor:
+    """A generous rate (B,) at which the solver's errors could change an orbit's size."""
+    solver, dtype = run.solver, run.state.x.dtype
+    error = torch.full_like(frequency, 16 * torch.finfo(dtype).eps)
+    if solver.fixed and solver.dt:
+        order = getattr(SOLVERS[solver.name], "order", 4)
+        error += (frequency * solver.dt) ** order / math.factorial(order)
+    elif not discrete:
+        error += 4 * solver.tolerance(dtype)
+    return frequency * error
+
+
+def read_signs(run: Run, exponents: Tensor, stderr: Tensor, rate: Tensor, error: Tensor) -> Signs:
+    """From the run's sums, each member's frequency `rate` and its numerical `error`."""
+    times, whole = run.times, float(run.times[-1])
+    order = run.sums[-1].where(~run.lost.gt(_lost(run)), -math.inf)
+    order = order.sort(dim=-1, descending=True, stable=True).indices
+    sums = run.sums.gather(-1, order.expand_as(run.sums))
+    error, shear = error[:, None], _E_FOLDS + (rate[:, None] * whole).log1p() / 2
+    noise = _SIGMAS * stderr + error
+    margin = noise + shear / whole
+
+    def cut(fraction: float) -> int:
+        return min(int(torch.searchsorted(times, whole * (1 - fraction - 1e-9))), len(times) - 2)
+
+    late, last = sums[-1] - sums[cut(1 / 2)], sums[-1] - sums[cut(1 / PARTS)]
+    drift, limit = torch.zeros_like(margin), torch.full_like(margin, math.inf)
+    ended = torch.zeros_like(margin, dtype=torch.bool)
+    for i in sorted({cut(2.0**-j) for j in range(1, 7)} if len(times) > FEWEST_BLOCKS else ()):
+        head, tail = float(times[i]), whole - float(times[i])
+        before, after = sums[i] / head, (sums[-1] - sums[i]) / tail
+        chance = standard_error(times[: i + 1], sums[: i + 1]) * math.sqrt(whole / tail)
+        # Growth that is bounded but uneven, as on a cycle, weighs more in a shorter tail.
+        swing = (sums[: i + 1].diff(dim=0) - times[: i + 1].diff()[:, None, None] * before).abs()
+        allowed = _DRIFT_SIGMAS * chance + (shear + swing.amax(0)) / tail + error
+        worse = (after - before).abs() / allowed >= drift.abs() / limit
+        drift, limit = (after - before).where(worse, drift), allowed.where(worse, limit)
+        ended |= (before - after > allowed) & (after < before / 4) & (before > 0)
+    singular = exponents.isneginf()
+    return Signs(
+        margin,
+        positive=(exponents > margin) & (late > _LATE_E_FOLDS) & ~ended,
+        negative=(-exponents > noise + _E_FOLDS / whole) & (-late > _LATE_E_FOLDS) | singular,
+        rising=(exponents > noise) & (last > 0) | (last > shear),
+        regular=exponents < error + (2 * shear - _E_FOLDS / 2) / whole,
+        drift=drift.where(~singular, 0),
+        drift_limit=limit,
+        ended=ended,
+    )
+
+
+def _lost(run: Run) -> float:
+    return 1000 * torch.finfo(run.state.x.dtype).eps * float(run.times[-1])
+
+
+def read_motion(
+    samples: Samples, exponents: Tensor, signs: Signs, blur: Tensor, duration: float
+) -> Motion:
+    """`blur` (B, n) is the speed that numerical error alone could give."""
+    speed, size = samples.speed, samples.size.amax(2)
+    still = speed[-2:].amax(0) <= blur
+    logs, quarter = speed.log(), duration / 4
+    fall = (-exponents[:, :1] * quarter / 2).where(signs.negative[:, :1], math.inf)
+    fall = fall.clamp(max=_E_FOLDS)
+    falling = (logs[-1] - logs[-3] < -fall) & (logs[-1] - logs[-5] < -2 * fall)
+    slowest = exponents.where(signs.positive, math.inf).amin(1, keepdim=True)
+    rise = (slowest.nan_to_num(0, 0) * quarter).clamp(_LATE_E_FOLDS, math.log(_ESCAPE))
+    growing = (logs[-5:].diff(dim=0) > 0).all(0) & (logs[-1] - logs[-5] > rise) & ~still
+    growing &= logs[-1] - logs[-3] > rise / 2
+    return Motion(
+        still=still.all(1),
+        slowing=(falling | (speed[-1] <= blur)).all(1),
+        growing=growing.any(1),
+        escaped=(size[-5:].diff(dim=0) > 0).all(0) & (size[-1] > _ESCAPE * size[0]),
+    )

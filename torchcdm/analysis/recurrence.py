@@ -1,0 +1,143 @@
+"""Whether an orbit closes, and whether it fills a fixed set evenly.
+
+Exponents cannot tell a torus from a closed orbit with a conserved quantity, nor a map's fixed
+point from its cycles. The shape of the orbit can.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
+
+from torchcdm.analysis.survey import Survey
+
+_PASSES = ((1, 512), (1, 2048), (5, 2048), (29, 2048), (211, 2048))  # Stride, and samples.
+_MOST_COLUMNS, _ENTRIES_AT_ONCE = 1024, 2**23
+_STENCIL = 8  # Samples through which an interpolating polynomial passes.
+_COARSEST_GAP = 1e-3  # Of the orbit's size. A closure that is known less well does not count.
+_NEARLY_THERE = 0.03  # The distance still to go to an attracting cycle, of the orbit's size.
+_STEADY = 1e-3
+
+
+@dataclass
+class Shape:
+    """What is known of one member's orbit."""
+
+    period: float | None = None
+    open_for: float = 0.0  # For so long it was followed closely, and did not close.
+    steady: bool = False  # Its averages converge as fast as only a regular orbit's do.
+
+    @property
+    def torus(self) -> bool:
+        return self.steady and self.open_for > 0
+
+
+def find_shapes(
+    survey: Survey, size: Tensor, pull: Tensor, error: Tensor, passes: Tensor
+) -> list[Shape]:
+    """Follow each member for up to `passes` (B,) ever longer stretches, until its shape is known.
+
+    `size` (B, n) is the scale of each variable. `pull` (B,) is the rate at which a cycle would
+    attract, or 0, and `error` (B,) the rate at which numerical error builds up.
+    """
+    shapes, steps, n = [Shape() for _ in size], survey.steps(), size.shape[1]
+    columns = slice(None, None, math.ceil(n / _MOST_COLUMNS))
+    closure = _map_closure if survey.system.discrete else _flow_closure
+    covered = torch.zeros_like(steps)
+    for number, (stride, count) in enumerate(_PASSES):
+        unknown = torch.tensor([not (s.period or s.torus) for s in shapes], device="cpu")
+        wanted = unknown & (passes > number) & (covered < survey.duration)
+        covered = steps * stride * count
+        for step in steps[wanted].unique().tolist():
+            members = (wanted & (steps == step)).nonzero()[:, 0]
+            for rows in members.split(max(1, _ENTRIES_AT_ONCE // count // min(n, _MOST_COLUMNS))):
+                paths = survey.stretch(rows, step * stride, count, columns)
+                for row, x in zip(rows.tolist(), paths.unbind(1), strict=True):
+                    if len(x) < 2 * _STENCIL or not x.isfinite().all():
+                        continue
+                    y = (x / size[row, columns].maximum(x.abs().amax(0))).numpy()
+                    shape, h = shapes[row], step * stride
+                    shape.steady |= _is_steady(y, float(error[row]) * h)
+                    if stride == 1 or not survey.system.discrete:
+                        lag, is_open = closure(y, float(pull[row]) * h, float(error[row]) * h)
+                        shape.period = lag * h if lag else None
+                        shape.open_for = h * len(y) / 2 if is_open else shape.open_for
+    return shapes
+
+
+def _map_closure(y: np.ndarray, pull: float, error: float) -> tuple[float | None, bool]:
+    """The least period of the states y (T, n), and whether they clearly have none."""
+    lags = np.arange(1, len(y) // 2 + 1)
+    ends = np.linspace(len(y) // 2, len(y) - 1, 9).astype(int)
+    gaps = np.sort([np.abs(y[end] - y[end - lags]).max(1) for end in ends], 0)
+    gaps = gaps[len(ends) * 2 // 3]  # Not the largest: an angle may wrap on one side of a pair.
+    nearest = np.minimum.accumulate(gaps[:-1])
+    to_go = _NEARLY_THERE * -np.expm1(-pull * lags) * np.concatenate([[0.0], nearest])
+    closed = gaps <= np.maximum(np.minimum(error * lags, math.sqrt(error) / 16), to_go)
+    return (float(lags[closed][0]), False) if closed.any() else (None, True)
+
+
+def _flow_closure(y: np.ndarray, pull: float, error: float) -> tuple[float | None, bool]:
+    """The same for a flow, whose returns fall between the samples. Rates are per sample."""
+    extent, delay = np.ptp(y, axis=0).max(), 2
+    if extent == 0:
+        return None, False
+    y = np.concatenate([y[: -2 * delay], y[delay:-delay], y[2 * delay :]], 1) / extent
+    windows = sliding_window_view(y, _STENCIL + 1, axis=0)  # Centred on y[_STENCIL // 2 :].
+    centres = windows[..., _STENCIL // 2]
+    roughness = np.abs(np.diff(y, _STENCIL, axis=0)).max(1) / 2**_STENCIL
+    start = int(roughness[: len(roughness) // 3 + 1].argmin())
+    distance = np.square(centres - centres[start]).sum(1)
+    dips = 1 + np.flatnonzero((distance[1:-1] < distance[:-2]) & (distance[1:-1] <= distance[2:]))
+    dips = dips[dips > start + 2]
+    if not len(dips):
+        return None, False
+    offsets, gaps = _nearest(windows[dips] - centres[start, :, None])
+    lags = dips + offsets - start
+    doubt = roughness[dips] + error * lags / extent
+    to_go = _NEARLY_THERE * -np.expm1(-pull * lags)
+    closed = (gaps <= doubt) & (doubt <= _COARSEST_GAP) | (gaps + roughness[dips] <= to_go)
+    if closed.any():
+        lag = lags[closed][0]
+        # An orbit that nears its cycle from alternate sides closes first after two turns.
+        for earlier, gap in zip(lags[lags < lag], gaps, strict=False):
+            if pull and gap < _NEARLY_THERE and abs(lag / earlier - round(lag / earlier)) < 0.01:
+                return float(earlier), False
+        return float(lag), False
+    return None, bool(len(dips) >= 8 and (gaps > 3 * doubt).all())
+
+
+def _nearest(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where the polynomial through each window (R, n, stencil) is nearest 0, and how near."""
+    powers = np.arange(_STENCIL + 1)
+    coefficients = windows @ np.linalg.inv((powers - _STENCIL / 2)[:, None] ** powers).T
+    slopes, s = coefficients[..., 1:] * powers[1:], np.zeros(len(windows))
+    for _ in range(6):
+        monomials = s[:, None, None] ** powers
+        value, slope = (coefficients * monomials).sum(2), (slopes * monomials[..., :-1]).sum(2)
+        s = (s - (value * slope).sum(1) / np.square(slope).sum(1).clip(min=1e-300)).clip(-1, 1)
+    return s, np.abs(value).max(1)
+
+
+def _is_steady(y: np.ndarray, error: float) -> bool:
+    """Whether smoothly weighted averages over the two halves of y (T, n) agree.
+
+    On a torus they converge faster than any power of T. Chaos gives 1/√T, and a spiral drifts.
+    """
+    half, low, extent = len(y) // 2, y.min(0), np.ptp(y, axis=0)
+    moving = extent > max(_STEADY * extent.max(), error)
+    if half < 100 or not moving.any():
+        return False
+    u = (y[:, moving] - low[moving]) / extent[moving]
+    s = (np.arange(half) + 0.5) / half
+    weights = np.exp(-1 / (s * (1 - s)))
+
+    def change(values: np.ndarray) -> np.ndarray:
+        return np.abs(weights @ (values[:half] - values[-half:])) / weights.sum()
+
+    plain = np.maximum(change(2 * u), change((2 * u - 1) ** 2))
+    wrapped = change(np.exp(2j * np.pi * u))  # Smooth for an angle that jumps back to 0.
+    return bool((np.minimum(plain, wrapped) < _STEADY).all())
