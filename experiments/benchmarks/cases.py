@@ -4,7 +4,7 @@ import tomllib
 from dataclasses import asdict, dataclass, fields, replace
 from importlib.util import find_spec
 
-from experiments.benchmarks.checks import Cycle, compare
+from experiments.benchmarks.checks import Cycle, compare, falling
 from experiments.benchmarks.tools import ON_ANY_DEVICE, TOOLS
 from experiments.benchmarks.tools.torchcdm import first_frame
 from experiments.benchmarks.work import SYSTEMS, Work
@@ -78,7 +78,7 @@ def run(case, tools, *, scale, device, repeats, timeout):
             row |= {key: value for key, value in result.items() if isinstance(value, float | str)}
             row["share"] = work.steps * work.batch / (whole.steps * whole.batch)
             row["step_us"] = 1e6 * result["warm_s"] / (work.steps * work.batch)
-            row["exponents"] = result["exponents"].mean(0)[:8].tolist()
+            row["exponents"] = falling(result["exponents"]).mean(0)[:8].tolist()
             if cycle:
                 own = result.get("frame", frame)
                 row["error"] = cycle.error(result["exponents"], own, work.steps)

@@ -35,7 +35,7 @@ RACE = "tool warm_s step_us ratio first_s peak_mb short_gap long_gap agrees"
 TABLES = {
     "peers": ("Against the peers", RACE),
     "eager": ("The torchdiffeq engine against odeint over vmap(jvp)", RACE),
-    "accuracy": ("Error against time, with adaptive steps", "tool warm_s error first_s"),
+    "accuracy": ("Error against time, with adaptive steps", "tool warm_s step_us error first_s"),
     "scaling": ("Ten times the work", "engine warm_s step_us peak_mb added_mb"),
     "build": ("Building a kernel, once another has been built", "engine first_s warm_s"),
     "wait": ("The first result in a new process, and the same call again", "engine first_s warm_s"),

@@ -79,5 +79,5 @@ def equations(work, x, tanh, total):
     for depth, (weight, bias) in enumerate(work.layers()):
         units = [tanh(unit) for unit in units] if depth else units
         rows = zip(weight.tolist(), bias.tolist(), strict=True)
-        units = [total([b, *(w * u for w, u in zip(row, units, strict=True))]) for row, b in rows]
+        units = [b + total([w * u for w, u in zip(row, units, strict=True)]) for row, b in rows]
     return [unit - own for unit, own in zip(units, x, strict=True)]

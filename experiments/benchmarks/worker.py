@@ -24,11 +24,14 @@ def measure(tool, work, frame, *, repeats, short, primed, timeout):
         Path(folder, "job.json").write_text(json.dumps(job), "utf-8")
         np.save(Path(folder, "frame.npy"), frame)
         caches = ("XDG_CACHE_HOME", "TORCHINDUCTOR_CACHE_DIR", "NUMBA_CACHE_DIR")
+        variables = {name: str(Path(folder, name)) for name in caches}
+        paths = [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")]
+        variables["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
         try:
             done = subprocess.run(
                 [sys.executable, "-m", __name__, folder],
-                cwd=Path(__file__).parents[2],
-                env=os.environ | {name: str(Path(folder, name)) for name in caches},
+                cwd=folder,  # JiTCODE's build would read this project's pyproject.toml.
+                env=os.environ | variables,
                 capture_output=True,
                 text=True,
                 timeout=timeout,
