@@ -1,0 +1,172 @@
+"""The description of a job, which a TOML file or the command's flags fill in."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from torchcdm.cli.reading import MIB, brief, read_lines
+from torchcdm.errors import suggest
+
+VERSION = 1
+CONFIG_LIMIT = 1 * MIB
+
+_Positive = Annotated[float, Field(gt=0)]
+_Count = Annotated[int, Field(ge=1)]
+
+
+class _Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+class _Range(_Strict):
+    """Evenly spaced values, with both ends included."""
+
+    start: float
+    stop: float
+    count: Annotated[int, Field(ge=1, le=10**7)]
+
+
+class Config(_Strict):
+    """A key left as None takes the library's default."""
+
+    version: _Count = VERSION
+    job: Literal["spectrum", "diagnose", "sweep"] = "spectrum"
+
+    system: Annotated[str, Field(min_length=1)]
+    args: dict[str, Any] = {}
+    weights: str | None = None
+    map: bool = False
+    inputs: str | None = None
+
+    x0: Any
+    dtype: Literal["float32", "float64"] | None = None
+    device: str = "cpu"
+
+    duration: _Positive
+    transient: Annotated[float, Field(ge=0)] | None = None
+    t0: float | None = None
+    k: _Count | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    method: str | None = None
+    dt: _Positive | None = None
+    rtol: Annotated[float, Field(ge=0)] | None = None
+    atol: Annotated[float, Field(ge=0)] | None = None
+    engine: str | None = None
+
+    grid: dict[str, Annotated[list[float], Field(min_length=1)] | _Range] = {}
+    chunk: _Count | None = None
+
+    @field_validator("x0")
+    @classmethod
+    def _states_or_a_file(cls, x0: Any) -> Any:
+        if isinstance(x0, bool) or not isinstance(x0, str | list | int | float):
+            raise ValueError(f"x0 must be a list of numbers or a file's name, but got {brief(x0)}.")
+        return x0
+
+    @model_validator(mode="after")
+    def _grid_belongs_to_a_sweep(self) -> Self:
+        if self.job == "sweep" and not self.grid:
+            raise ValueError("a sweep needs a [grid] table, with the values of each parameter.")
+        if self.job != "sweep" and (self.grid or self.chunk):
+            raise ValueError(f'grid and chunk need job = "sweep", but the job is {self.job!r}.')
+        return self
+
+    def options(self) -> dict[str, Any]:
+        """The keywords that the library's long runs share."""
+        names = {"transient", "t0", "k", "seed", "method", "dt", "rtol", "atol", "engine"}
+        return self.model_dump(include=names, exclude_none=True)
+
+    def axes(self) -> dict[str, list[float]]:
+        return {
+            name: np.linspace(v.start, v.stop, v.count).tolist() if isinstance(v, _Range) else v
+            for name, v in self.grid.items()
+        }
+
+
+def read_config(path: Path) -> Config:
+    # Spaces pasted from a web page look like plain ones, but TOML does not allow them.
+    lines = [_plain_spaces(line) for line in read_lines(path, CONFIG_LIMIT)]
+    try:
+        keys = tomllib.loads("\n".join(lines) + "\n")
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid TOML: {error}.{_quote(lines, error)}") from None
+    if "\ufffd" in repr(keys):
+        line = next((n for n, s in enumerate(lines, 1) if "\ufffd" in s.partition("#")[0]), "?")
+        raise ValueError(f"{path}, line {line}: a letter is in a legacy code page. Save as UTF-8.")
+    try:
+        return validate(keys)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def validate(keys: dict[str, Any]) -> Config:
+    """The keys as a `Config`, or an error about the first one that is wrong."""
+    version = keys.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ValueError(
+            f"this config has version {version}, and this torchcdm reads up to version {VERSION}. "
+            "Upgrade torchcdm."
+        )
+    try:
+        return Config.model_validate(keys)
+    except ValidationError as failure:
+        # An axis is tried as a list and as a range: the complaint about the other form is noise.
+        # A misspelt key is also a missing one, and the misspelling is the more useful news.
+        rank = {"extra_forbidden": -1, "list_type": 1, "model_type": 1}
+        error = min(failure.errors(), key=lambda error: rank.get(error["type"], 0))
+        raise ValueError(_explain(error, keys)) from None
+
+
+def _explain(error: Any, keys: dict[str, Any]) -> str:
+    kind, place, given = error["type"], error["loc"], error["input"]
+    if kind == "value_error":
+        return str(error["ctx"]["error"])
+    in_axis = place[0] == "grid" and len(place) > 2
+    name = ".".join(map(str, place[:2] + place[3:] if in_axis else place))
+    if kind == "extra_forbidden":
+        valid = (_Range if in_axis else Config).model_fields
+        return f"the key {name!r} is not known. {suggest(place[-1], valid)}"
+    if kind == "missing":
+        for table, content in keys.items():
+            if isinstance(content, dict) and name in content:
+                return f"the key {name!r} is inside [{table}]. Move it above that line."
+        return f"the key {name!r} is missing."
+    if in_axis and kind in ("list_type", "model_type", "too_short"):
+        return (
+            f"{name} must be a list of numbers or {{start, stop, count}}, but got {brief(given)}."
+        )
+    wanted = re.sub(r"^\w+ should", "must", error["msg"]).replace("a valid ", "a ")
+    wanted = wanted.replace("a integer", "an integer").replace("dictionary", "table")
+    return f"{name} {wanted}, but got {brief(given)}."
+
+
+def _plain_spaces(line: str) -> str:
+    """The line with every kind of space made plain, but for those inside quotes."""
+    return re.sub(r"""("[^"]*"|'[^']*')|[^\S\t ]""", lambda match: match[1] or " ", line)
+
+
+def _quote(lines: list[str], error: Exception) -> str:
+    """The line that a TOML error points at, and the likely remedy."""
+    found = re.search(r"at line (\d+)", str(error))
+    if found is None or int(found[1]) > len(lines):
+        return ""
+    line = lines[int(found[1]) - 1].strip()
+    remedies = {
+        r"\\": "Write paths with forward slashes.",
+        r"[“”‘’]": "Use straight quotes.",
+        r"=\s*-?\d+,\d": "Use a decimal point, and put lists in [brackets].",
+        r"=\s*[^\W\d]": "Text goes in quotes, and true and false in lower case.",
+    }
+    remedy = next((f" {text}" for sign, text in remedies.items() if re.search(sign, line)), "")
+    return f" The line is {brief(line)}.{remedy}"

@@ -1,0 +1,78 @@
+"""Carry out the job that a config describes."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchcdm.analysis.diagnosis import diagnose
+from torchcdm.analysis.lyapunov import lyapunov_spectrum
+from torchcdm.analysis.ranks import own_device
+from torchcdm.analysis.report import Report
+from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.analysis.sweeps import sweep
+from torchcdm.cli.arrays import State, as_tensor, is_table, read_array
+from torchcdm.cli.config import Config
+from torchcdm.cli.models import build_field
+from torchcdm.cli.reading import locate_entry
+from torchcdm.errors import warn
+from torchcdm.fields import Map
+from torchcdm.fields.recurrent import Recurrent
+
+
+def run_job(config: Config, folder: Path, out: Path | None) -> Spectrum | Report:
+    """Run it, with file names taken from `folder`. A sweep keeps its finished chunks in `out`."""
+    dtype = getattr(torch, config.dtype) if config.dtype else None
+    device = _device(config.device)
+    x0 = _moved(_starts(config.x0, folder), device, dtype)
+    field: Any = build_field(config, folder, device)
+    if config.inputs is not None:
+        inputs = read_array(*locate_entry(config.inputs, folder))
+        if isinstance(field, Map) or isinstance(inputs, tuple):
+            raise ValueError("inputs must be one array, for a step that is not yet a Map.")
+        dtype = (x0[0] if isinstance(x0, tuple) else x0).dtype
+        field = Map(field, inputs=inputs.to(device, dtype))
+    elif isinstance(field, Recurrent) or (config.map and not isinstance(field, Map)):
+        field = Map(field)
+
+    options = config.options()
+    if config.job == "sweep":
+        chunks = out / "chunks" if out else None
+        axes = config.axes()
+        return sweep(field, x0, config.duration, axes, out=chunks, chunk=config.chunk, **options)
+    if config.job == "diagnose":
+        return diagnose(field, x0, config.duration, **options)
+    return lyapunov_spectrum(field, x0, config.duration, **options)
+
+
+def _starts(x0: Any, folder: Path) -> State:
+    if not isinstance(x0, str):
+        return as_tensor(x0, "x0")
+    path, entry = locate_entry(x0, folder)
+    starts = read_array(path, entry)
+    if isinstance(starts, torch.Tensor) and is_table(path) and starts.shape[1] == 1 < len(starts):
+        warn(
+            f"{path} has one column, so it is read as {len(starts)} starts of one variable. "
+            "If it is a single start, put it on one line."
+        )
+    return starts
+
+
+def _moved(state: State, device: torch.device, dtype: torch.dtype | None) -> State:
+    if isinstance(state, tuple):
+        return tuple(part.to(device, dtype) for part in state)
+    return state.to(device, dtype)
+
+
+def _device(name: str) -> torch.device:
+    """The device, once it has been shown to work. Under torchrun, each rank takes its own GPU."""
+    try:
+        device = own_device(torch.device(name))
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # Torch raises a different type for each missing backend.
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(
+            f"device={name!r} cannot be used ({cause}). Give one that this machine has, such as "
+            "'cpu'."
+        ) from None
+    return device

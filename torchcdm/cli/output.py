@@ -1,0 +1,81 @@
+"""What a job leaves behind: its JSON, and a folder of results and plots."""
+
+import itertools
+import json
+import os
+import tempfile
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from torchcdm import plots
+from torchcdm.analysis.report import Report
+from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.cli.config import Config
+from torchcdm.errors import warn
+from torchcdm.files import atomic_write
+
+
+def as_json(result: Spectrum | Report, config: Config) -> str:
+    grid = {"grid": config.axes()} if config.grid else {}
+    return json.dumps(result.to_dict() | grid, allow_nan=False)
+
+
+def check_writable(out: Path) -> None:
+    """Find out before a long run, not after it, that its results have nowhere to go."""
+    nearest = next(path for path in (out, *out.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
+        raise ValueError(
+            f"cannot save to {out}, since {nearest} is not a folder that can be written to. "
+            "Choose another with --out."
+        )
+
+
+def save(result: Spectrum | Report, config: Config, out: Path, *, fresh: bool) -> str:
+    """Write the results, and say where. With `fresh`, a number is added to a name that is taken.
+
+    Nothing that is already in the folder is touched until every new file is complete.
+    """
+    out = _claim(out) if fresh else out
+    out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as staging:
+        _write(result, config, Path(staging))
+        names = sorted(os.listdir(staging))
+        replaced = [name for name in names if (out / name).exists()]
+        for name in names:
+            os.replace(Path(staging, name), out / name)
+    note = f", replacing the earlier {', '.join(replaced)}" if replaced else ""
+    return f"Saved {', '.join(names)} in {out}{note}."
+
+
+def _claim(out: Path) -> Path:
+    numbers, folder = itertools.count(2), out
+    out.parent.mkdir(parents=True, exist_ok=True)
+    while True:
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            folder = out.with_name(f"{out.name}-{next(numbers)}")
+        else:
+            return folder
+
+
+def _write(result: Spectrum | Report, config: Config, folder: Path) -> None:
+    if isinstance(result, Report):
+        result.save(folder)
+        return
+    result.save(folder / "spectrum.npz")
+    with atomic_write(folder / "spectrum.json") as file:
+        file.write(as_json(result, config).encode() + b"\n")
+
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    name = "sweep.png" if config.grid else "convergence.png"
+    try:
+        if config.grid:
+            plots.sweep(result, config.axes(), figure.subplots())
+        else:
+            plots.convergence(result, figure.subplots())
+        with atomic_write(folder / name) as file:
+            figure.savefig(file, format="png", dpi=150)
+    except (ValueError, OverflowError) as error:  # The numbers are worth keeping without it.
+        warn(f"{name} was not drawn: {error}")
