@@ -105,6 +105,9 @@ def plot(rows):
                 looks = {"color": f"C{number}", "ms": size, "label": tool if default else None}
                 ax.loglog(*zip(*points, strict=True), style, **looks)
     ax.set(xlabel="warm time (s)", ylabel="largest error in an exponent")
+    low, high = (math.log10(limit) for limit in ax.get_xlim())
+    ax.set_xlim(10 ** math.floor(low), 10 ** math.ceil(high))
+    ax.tick_params(which="minor", labelbottom=False)
     ax.set_title(rows[0]["title"], parse_math=False)
     ax.legend(title="stars: default settings")
     return figure

@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -73,6 +73,8 @@ def main(folder):
     peak = peak_megabytes()
     result |= {"first_s": first, "warm_s": min(warm), "peak_mb": peak, "added_mb": peak - idle}
     if job["short"]:
+        if "engine" in result:  # Check the engine that was timed, which so short a run would skip.
+            run = adapter.prepare(replace(work, engine=result["engine"]), frame)
         result["short"] = run(min(SHORT, work.steps))["exponents"]
     np.savez(folder / "result.npz", **result)
 
