@@ -234,6 +234,13 @@ def test_it_warns_once_when_chaos_has_made_the_gradient_noise():
         long(x)
 
 
+def test_it_warns_that_a_maximum_has_no_right_second_derivative():
+    x = torch.randn(2, 3, requires_grad=True)
+    loss = cdm.StabilityRegularizer(network(), "contraction", target=-2)(x)
+    with pytest.warns(RuntimeWarning, match="second derivatives"):
+        torch.autograd.grad(loss, x, create_graph=True)
+
+
 def test_it_warns_of_a_step_that_is_too_long():
     with pytest.warns(RuntimeWarning, match="dt=0.1 is too long"):
         cdm.StabilityRegularizer(lambda x: -25 * x, "ftle", horizon=1, dt=0.1)([1.0])

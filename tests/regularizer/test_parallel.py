@@ -27,7 +27,9 @@ OPTIONS = {
 }
 CASES = [
     *itertools.product(OPTIONS, ["inside", "alone"]),
-    *itertools.product(["volume", "spectrum"], ["after", "before", "unused", "accumulated"]),
+    *itertools.product(
+        ["volume", "spectrum"], ["after", "before", "unused", "accumulated", "closure"]
+    ),
 ]
 
 
@@ -47,7 +49,8 @@ def gradients(penalty, arrangement, wrap, rows):
     x = torch.randn(8, 3, dtype=torch.float64)[rows]
     options = {"find_unused_parameters": arrangement == "unused"}
     field = model if arrangement == "inside" else wrap(model, **options)
-    marked = cdm.Map(field) if penalty == "spectrum" else field
+    marked = (lambda x: field(x)) if arrangement == "closure" else field
+    marked = cdm.Map(marked) if penalty == "spectrum" else marked
     regularizer = cdm.StabilityRegularizer(marked, penalty, **OPTIONS[penalty])
     whole = wrap(Both(model, regularizer)) if arrangement == "inside" else None
     for _ in range(2):

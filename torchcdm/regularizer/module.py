@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchcdm.engines import Solver
 from torchcdm.engines.memory import available_bytes
 from torchcdm.engines.orthonormal import factor, random_frame
-from torchcdm.engines.selection import warn_of_coarse_steps
+from torchcdm.engines.rates import warn_of_coarse_steps
 from torchcdm.errors import integer, number, one_of, positive, warn
 from torchcdm.fields import Memory, System, own_modes, sample
 from torchcdm.fields.markers import require_callable
@@ -146,6 +146,8 @@ class StabilityRegularizer(nn.Module):
                 rate = instant.fastest_rate(
                     system, t, x, self._probes, transverse=self._penalty == "transverse"
                 )
+        if rate.requires_grad:
+            rate.register_hook(self._warn_of_second_derivatives)
         return (rate - target).relu(), rate
 
     def _first_frame(self, points: Sample) -> Tensor:
@@ -193,6 +195,13 @@ class StabilityRegularizer(nn.Module):
                 f"horizon={self._horizon:g} is over {_NOISY} Lyapunov times for many of these "
                 "states. On chaotic orbits the gradient grows exponentially with the horizon, and "
                 "is then noise. Use a horizon of a few Lyapunov times, on more states."
+            )
+
+    def _warn_of_second_derivatives(self, _: Tensor) -> None:
+        if torch.is_grad_enabled():  # In a backward pass, that means create_graph=True.
+            self._warn_once(
+                f"the gradient of {self._penalty!r} is right, but its second derivatives are not: "
+                "they hold the fastest direction fixed."
             )
 
     def _warn_once(self, message: str) -> None:
