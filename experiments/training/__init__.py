@@ -1,0 +1,1 @@
+"""Three studies of training with a stability penalty."""
