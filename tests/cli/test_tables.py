@@ -87,6 +87,7 @@ def test_the_encoding_does_not_matter(read, encoding, header):
         ("1,5;2\n1.200;3\n", "line 1: '1,5' has a comma, but '1.200' on line 2 a point"),
         ("0,1,2\n1.0,1.0,20.0\n", "line 1: the first row counts up from 0.*header=False"),
         ("0,1.0,2.0\n1,3.0,4.0\n", "line 1: the first column counts up from 0.*index=False"),
+        (",x,y\n-,m,m\n0,1,2\n1,3,4\n", "line 1: .* data or an index"),
         ("x,y,z\n", "no rows of numbers"),
         ("", "is empty"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "binary"),

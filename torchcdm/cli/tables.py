@@ -174,6 +174,9 @@ def _has_index(headers: list[_Row], body: list[_Row]) -> bool:
     names, column = [row.cells[0] for row in headers], [row.cells[0] for row in body]
     if all(map(_INDEX_NAME.fullmatch, names)):
         return True
+    if any(map(_INDEX_NAME.fullmatch, names)) and _counts(column):
+        cause = "only some header lines name the first column, so it may be data or an index."
+        raise _LineError(headers[0].line, f"{cause} Keep one header line.")
     # Under any other name, one row cannot tell a label from a damaged number.
     numbered = names[0].lower() in ("id", "idx", "row") and (_counts(column) or _counts(column, 1))
     return len(body) > 1 and (numbered or all(map(_is_word, column)))
