@@ -10,7 +10,7 @@ from torch.linalg import vector_norm
 from torchcdm.dynamics import Dynamics
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.orthonormal import factor, is_lost
-from torchcdm.engines.selection import warn_of_coarse_steps
+from torchcdm.engines.rates import warn_of_coarse_steps
 from torchcdm.engines.tangent import Tally
 from torchcdm.fields import System
 from torchcdm.fields.pointwise import Sample
@@ -63,7 +63,7 @@ def transport(
     task = Task(dynamics.generator, trace=dynamics.shift == "trace" and not complete)
     states = [Tangent.start(x, frame, coefficients)]
     k, c = coefficients.shape[1:]
-    tally, totals = Tally(), [x.new_zeros(len(x), 2 * k + c + task.trace + task.turns * k * k)]
+    tally, totals = Tally(), [x.new_zeros(len(x), 2 * k + c + task.sums(k))]
     if len(times) > 1:
         span = times[-1] - times[0]
         engine = select_engine(

@@ -16,7 +16,7 @@ from torchcdm.analysis.spectrum import Spectrum, summarise
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.orthonormal import random_frame
-from torchcdm.engines.selection import warn_of_coarse_steps
+from torchcdm.engines.rates import warn_of_coarse_steps
 from torchcdm.errors import integer, number, positive, warn
 from torchcdm.fields import System, bind, own_modes
 from torchcdm.fields.binding import bind_flat, recheck

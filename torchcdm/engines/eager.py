@@ -36,7 +36,7 @@ class TorchdiffeqEngine:
     ) -> None:
         self.system, self.task, self.solver, self.adjoint = system, task, solver, adjoint
         _, self._length, self._k = state.frame.shape
-        self._sums = task.trace + task.turns * self._k**2
+        self._sums = task.sums(self._k)
         self._graph = torch.is_grad_enabled() and (state.requires_grad or bool(system.leaves))
         if self._graph and solver.name == "scipy_solver":
             raise ValueError("method='scipy_solver' carries no gradient: use torch.no_grad().")
@@ -140,20 +140,25 @@ class TorchdiffeqEngine:
                 y = self._function(*self._arguments(index, y))
             return y
         grid = step * torch.arange(count + 1, dtype=widest(y.device), device=y.device)
-        adjoint = self.system.leaves if self.adjoint and self._graph else None
-        return along(self._flow(t), y, grid, self.solver, adjoint)
+        return along(self._flow(t), y, grid, self.solver, self._adjoint_parameters())
 
     def _adapt(
         self, steps: Adaptive, y: Tensor, alive: Tensor, t: float, at: float, end: float, count: int
     ) -> tuple[Tensor, float, bool, Tensor]:
         """Up to `count` adaptive steps. For the adjoint, a first pass only chooses them."""
-        flow, rehearsal = self._flow(t + at), self.adjoint and self._graph
-        with torch.set_grad_enabled(self._graph and not rehearsal):
+        flow, adjoint = self._flow(t + at), self._adjoint_parameters()
+        with torch.set_grad_enabled(torch.is_grad_enabled() and adjoint is None):
             reached, times, failures = steps.run(flow, y, alive, at, end, count)
-        if rehearsal and not failures.any():
-            grid = y.new_tensor(sorted({time - at for time in times}, key=abs), dtype=torch.float64)
-            reached = along(flow, y, grid, self.solver, self.system.leaves)
-        return reached, times[-1], len(times) > count, failures
+        if adjoint is not None and not failures.any():
+            grid = y.new_tensor(
+                sorted({time - at for time in times}, key=abs), dtype=widest(y.device)
+            )
+            reached = along(flow, y, grid, self.solver, adjoint) if len(grid) > 1 else y
+        return reached, times[-1], times[-1] != end, failures
+
+    def _adjoint_parameters(self) -> tuple[Tensor, ...] | None:
+        wanted = self.adjoint and self._graph and torch.is_grad_enabled()
+        return self.system.leaves if wanted else None
 
     def _settle(self, y: Tensor, coefficients: Tensor) -> tuple[Tensor, ...]:
         """Orthonormalise. Returns x, Q, C, the growth, and how distorted each frame had become."""

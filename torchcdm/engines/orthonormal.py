@@ -16,6 +16,8 @@ def factor(frame: Tensor) -> tuple[Tensor, Tensor]:
     if k <= 8 or (frame.device.type != "cpu" and size > k):  # On CUDA, qr loops over the batch.
         return _gram_schmidt(frame)
     q, r = torch.linalg.qr(frame)
+    if frame.requires_grad and is_lost(frame, r.abs()).any():  # Its gradient would be NaN.
+        return _gram_schmidt(frame)
     signs = torch.where(r.diagonal(0, 1, 2) < 0, -1, 1)
     return q * signs[:, None], r * signs[..., None]
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -63,10 +64,9 @@ class Adaptive:
     def run(
         self, derivative: Derivative, y: Tensor, alive: Tensor, start: float, end: float, count: int
     ) -> tuple[Tensor, list[float], Tensor]:
-        """Take `count` steps, or reach `end`. Returns the state, the times and the new failures."""
-        self._derivative, self._alive, self._count = derivative, alive, count
-        self._origin, self._times, self._y = start, [], y
-        self._failures = torch.zeros_like(alive, dtype=torch.int64)
+        """Attempt `count` steps, or reach `end`. Returns the state, the times and new failures."""
+        self._derivative, self._alive, self._left = derivative, alive, count
+        self._times: list[Tensor] = []
         dtype = widest(y.device)
         ends = torch.tensor([0, end - start], dtype=dtype, device=y.device)
         options = {
@@ -76,11 +76,19 @@ class Adaptive:
             "norm": self._norm,
             "dtype": dtype,
         }
+        arrived, underflow = [], False
         try:
             y = odeint(self, y, ends, rtol=0, atol=1, method=self.solver.name, options=options)[-1]
-        except _Pause:
-            return self._y, [start + time for time in self._times], self._failures
-        return y, [*(start + time for time in self._times), end], self._failures
+            arrived = [end]
+        except (_Pause, AssertionError) as stop:
+            underflow = str(stop).startswith("underflow in dt")
+            if isinstance(stop, AssertionError) and not underflow:
+                raise
+            y = self._y
+        *elapsed, self.step = torch.stack([*self._times, self._step]).tolist()
+        times = list(dict.fromkeys([start + time for time in elapsed] + arrived))
+        self.longest = max([self.longest, *(abs(b - a) for a, b in pairwise(times))])
+        return y, times, self._failures(count, times[-1], underflow)
 
     def __call__(self, t: Tensor, y: Tensor) -> Tensor:
         self._trial = y
@@ -88,33 +96,25 @@ class Adaptive:
 
     def callback_step(self, t: Tensor, y: Tensor, step: Tensor) -> None:
         """Called by torchdiffeq before each attempt, with the last accepted state."""
-        time, self.step = torch.stack([t, step]).tolist()
-        if not self._times or time != self._times[-1]:
-            self.longest = max(self.longest, abs(time - self._times[-1]) if self._times else 0)
-            self._times.append(time)
-            self._y, self._size = y, y.detach()[:, : self.n].abs().amax(1)
-            self.peak = torch.maximum(self.peak, self._size)
-            if len(self._times) > self._count:
-                raise _Pause
-        if self.step >= max(limits.CRAWL * self.longest, limits.CRAWL_SPAN * self.span):
-            self.crawled, self.calm = 0, self._size
-            return
-        self.crawled += 1
-        resolution = max(
-            torch.finfo(t.dtype).eps * abs(time),
-            math.ulp(max(abs(self._origin), limits.FIRST_STEP * self.span)),
-        )
-        if self.crawled > limits.PATIENCE or (self.crawled > 1 and self.step < 4 * resolution):
-            self._blame()
+        self._times.append(t)
+        self._y, self._step, self._size = y, step, y.detach()[:, : self.n].abs().amax(1)
+        self.peak = torch.maximum(self.peak, self._size)
+        self._left -= 1
+        if self._left < 0:
             raise _Pause
 
-    def _blame(self) -> None:
-        """Fail the members that forced the step down."""
+    def _failures(self, attempts: int, time: float, underflow: bool) -> Tensor:
+        """If the step has collapsed, the status of the members that forced it down."""
+        crawling = self.step < max(limits.CRAWL * self.longest, limits.CRAWL_SPAN * self.span)
+        self.crawled = self.crawled + attempts if crawling else 0
+        self.calm = self.calm if crawling else self._size
+        resolution = 4 * math.ulp(max(abs(time), limits.FIRST_STEP * self.span))
+        if not (underflow or self.crawled > limits.PATIENCE or self.step < resolution):
+            return torch.zeros_like(self._alive, dtype=torch.int64)
+        self.step, self.crawled = self.longest or limits.FIRST_STEP * self.span, 0
         guilty = self._alive & (self._ratios >= self._ratios.max().clamp(max=1))
         surged = (self._size > limits.SURGE * self.calm) & (self._size >= self.peak)
-        cause = torch.where(surged | self._ratios.isinf(), Status.DIVERGED, Status.STALLED)
-        self._failures = cause * guilty
-        self.step, self.crawled = self.longest or limits.FIRST_STEP * self.span, 0
+        return guilty * torch.where(surged | self._ratios.isinf(), Status.DIVERGED, Status.STALLED)
 
     @torch.no_grad()
     def _norm(self, error: Tensor) -> Tensor:
@@ -124,8 +124,7 @@ class Adaptive:
         x, frame, sums = torch.maximum(self._y.abs(), self._trial.abs()).split(sizes, 1)
         floor = rtol * limits.SHARE * self._size + limits.ROUNDOFF * finfo.eps * self.peak
         floor = floor + (self.solver.atol or 0) + finfo.tiny
-        if self.step <= limits.LEAP * self.span:
-            floor = floor.where(self.peak > 0, torch.inf)
+        floor = floor.where((self.peak > 0) | (self._step > limits.LEAP * self.span), torch.inf)
         columns = frame.unflatten(1, self.columns)
         columns = columns.amax(2, keepdim=True).expand_as(columns).flatten(1)
         allowed = torch.cat([rtol * x + floor[:, None], rtol * columns, rtol * (1 + sums)], 1)

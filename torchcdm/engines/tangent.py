@@ -32,6 +32,10 @@ class Task:
         """Whether the frame only turns. It is then polished, not factored, and QᵀA₊Q is summed."""
         return self.generator is dynamics.rotation
 
+    def sums(self, k: int) -> int:
+        """How many integrals run beside a frame of k columns."""
+        return self.trace + self.turns * k * k
+
     def velocities(self, stability: Stability, frame: Tensor) -> list[Tensor]:
         """GV, followed by A₊V if the frame only turns.
 

@@ -14,12 +14,17 @@ from torchcdm.fields.calling import find_calling, refusing_training_layers
 from torchcdm.fields.check import find_route
 from torchcdm.fields.layout import Layout, as_tensor, read_state
 from torchcdm.fields.model import Model
+from torchcdm.fields.modes import Watch
 from torchcdm.fields.probes import nearby
 from torchcdm.fields.recurrent import Recurrent, check_recurrent
 from torchcdm.fields.system import Plan, System
 
-Memory = dict[Any, Plan]
-"""Plans that passed the checks, kept by a module so that a training step does not repeat them."""
+Memory = dict[Any, tuple[Plan, int]]
+"""Plans that passed the checks, kept by a module so that a training step does not repeat them.
+
+Each has a count of its uses. A doubted plan is checked again whenever that count has doubled,
+since a cut term that was hidden behind zero weights may have come to matter.
+"""
 
 
 def bind(
@@ -66,16 +71,17 @@ def bind_flat(
 
     graph = torch.is_grad_enabled()
     key = (id(field), layout, x.dtype, x.device, graph, _switches(model))
-    plan = None if memory is None else memory.get(key)
+    plan, uses = (memory or {}).get(key, (None, 0))
     with _probing(system, x.device):
         known = plan is not None and plan.size in (None, len(x))
         system = replace(system, plan=plan) if plan and known else find_calling(system, t, x)
         system = replace(system, leaves=_leaves(system, t, x) if graph else ())
         training = graph and (x.requires_grad or bool(system.leaves))
-        if not known or (training and system.plan.route.trains is None):
+        due = system.plan.doubted and uses.bit_count() == 1
+        if not known or due or (training and system.plan.route.trains is None):
             system = find_route(system, t, x, training)
     if memory is not None:
-        memory[key] = system.plan
+        memory[key] = system.plan, uses + 1
     _require_used(system, t, x)
     return system, x
 
@@ -83,6 +89,14 @@ def bind_flat(
 def recheck(system: System, t: float, x: Tensor) -> None:
     """Check the derivative again where a run ended: a cut term may have been idle at the start."""
     with _probing(system, x.device):
+        probe, points = nearby(system, x, 4)
+        watch = Watch()
+        replace(probe, watch=watch).value(t, points)
+        scripted = any(
+            isinstance(m, torch.jit.ScriptModule) for m in system.model.modules().values()
+        )
+        if not (watch.cuts or scripted):
+            return
         route = find_route(system, t, x, training=False).plan.route
     if route.mode != system.plan.route.mode:
         raise FieldError(

@@ -16,6 +16,9 @@ from torchcdm.fields.stability import Route
 from torchcdm.fields.system import System
 
 _MEMBERS = 4
+_AT_ONCE = 8192  # Up to this many numbers, all the shifted points go in one call.
+
+Probe = Callable[[System, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -32,15 +35,21 @@ class _Differences:
 
     @classmethod
     def of(
-        cls, function: Callable[[Tensor], Tensor], x: Tensor, v: Tensor, eps: float, powers: range
+        cls, function: Probe, system: System, x: Tensor, v: Tensor, eps: float, powers: range
     ) -> "_Differences":
-        value = function(x)
-        steps = [10.0**-power for power in powers if 10.0**-power > 50 * eps]
-        slopes = x.new_full((max(len(steps), 2), *value.shape), torch.nan)
-        for index, h in enumerate(steps):
+        value = function(system, x)
+        steps = x.new_tensor([10.0**-power for power in powers if 10.0**-power > 50 * eps])
+        shifts = torch.stack([steps, -steps], 1).view(-1, 1, 1) * v
+        values = x.new_full((len(shifts), *value.shape), torch.nan)
+        together = not system.plan.size and shifts.numel() <= _AT_ONCE
+        for group in [slice(None)] * together + [slice(i, i + 1) for i in range(len(shifts))]:
+            points = (x + shifts[group]).flatten(0, 1)
+            rows = torch.arange(len(points), device=x.device) % len(x)
             with suppress(RuntimeError, ValueError, AssertionError):  # Outside the field's domain.
-                slopes[index] = (function(x + h * v) - function(x - h * v)) / (2 * h)
-        return cls(slopes, value, eps)
+                values[group] = function(system.select(rows), points).unflatten(0, (-1, len(x)))
+                if group == slice(None):
+                    break
+        return cls((values[::2] - values[1::2]) / (2 * steps.view(-1, 1, 1)), value, eps)
 
     def match(self, derivative: Tensor) -> bool:
         known = self.slopes[-2:].isfinite().all(0)
@@ -67,7 +76,8 @@ class _Trial:
         self.eps = max(self.watch.eps, torch.finfo(self.point.dtype).eps)
         self.frame = self.point[..., None] * noise(self.point, 2, 2)
         self.differences = _Differences.of(
-            lambda y: self.twin.value(t, y), self.point, self.frame[..., 0], self.eps, range(2, 9)
+            lambda system, y: system.value(t, y),
+            *(self.twin, self.point, self.frame[..., 0], self.eps, range(2, 9)),
         )
 
     def passes(self, plain: bool, route: Route) -> bool:
@@ -103,17 +113,18 @@ class _Trial:
         v, direction = self.frame.split(1, -1)
         w = noise(v, 4)
 
-        def pairing(y: Tensor) -> Tensor:
-            stability = twin.stability(self.t, y)
-            return (w * stability.apply(v) + v * stability.apply_transpose(w)).sum(1)
+        def pairing(system: System, y: Tensor) -> Tensor:
+            stability = system.stability(self.t, y)
+            vs, ws = (u.repeat(len(y) // len(u), 1, 1) for u in (v, w))
+            return (ws * stability.apply(vs) + vs * stability.apply_transpose(ws)).sum(1)
 
         with torch.no_grad():
             differences = _Differences.of(
-                pairing, self.point, direction[..., 0], self.eps, range(3, 7)
+                pairing, twin, self.point, direction[..., 0], self.eps, range(3, 7)
             )
         with torch.enable_grad(), suppress(RuntimeError):
             y = self.point.clone().requires_grad_()
-            total = pairing(y).sum() + 0 * y.sum()
+            total = pairing(twin, y).sum() + 0 * y.sum()
             (slope,) = torch.autograd.grad(total, y, retain_graph=True)
             return differences.match((slope[..., None] * direction).sum(1))
         return False
@@ -123,6 +134,8 @@ def find_route(system: System, t: float, x: Tensor, training: bool) -> System:
     """`system` with the first route that is right, and right to train through if need be."""
     trials = [_Trial(system, t, x)]
     cuts = trials[0].watch.cuts
+    plain = system.plan.plain or (training and trials[0].watch.fragile)
+    system = system.planned(plain=plain, doubted=bool(cuts))
     tiny = bool((trials[0].x.abs() < 0.1).any())
     if cuts and tiny:  # A cut term may vanish near zero, and matter later.
         with suppress(RuntimeError, ValueError, AssertionError):

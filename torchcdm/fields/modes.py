@@ -39,6 +39,7 @@ class Watch(TorchFunctionMode):
         self.exits: list[tuple[str, Tensor]] = []
         self.cuts: list[str] = []
         self.branches = False
+        self.fragile = False
         self.eps = 0.0
 
     def __torch_function__(
@@ -47,6 +48,7 @@ class Watch(TorchFunctionMode):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         given = list(tensors_in((args, kwargs)))
         cause = _EXITS.get(name)
+        self.fragile |= func in _SPELLED_OUT
         if name in ("tensor", "as_tensor", "asarray", "new_tensor") and args:
             data = args[-1]
             if isinstance(data, list | tuple) or name in ("tensor", "new_tensor"):

@@ -27,6 +27,7 @@ class Plan:
     lifted: bool = True  # Whether one member is passed as a batch of one.
     size: int | None = None  # The only batch size that it takes, if there is one.
     plain: bool = False
+    doubted: bool = False  # Whether it cuts the graph somewhere, though no harm was seen.
     route: Route = field(default_factory=Route)
 
 

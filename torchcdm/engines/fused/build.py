@@ -31,7 +31,7 @@ def vector_bytes() -> int:
     return {"AVX512": 64, "AVX2": 32}.get(torch.backends.cpu.get_cpu_capability(), 16)
 
 
-def find_compiler() -> list[str]:
+def _find_compiler() -> list[str]:
     """The compiler's path, followed by any flags that came with it in $CC."""
     chosen = os.environ.get("CC")
     for name, *flags in [shlex.split(chosen)] if chosen else [["cc"], ["gcc"], ["clang"]]:
@@ -43,7 +43,7 @@ def find_compiler() -> list[str]:
 
 def load_library(source: str) -> ctypes.CDLL:
     """The compiled source. It is built once for each source, compiler and processor."""
-    compiler = find_compiler()
+    compiler = _find_compiler()
     program = Path(compiler[0]).resolve()
     identity = (source, _FLAGS, compiler, str(program), program.stat().st_mtime_ns, _processor())
     key = hashlib.sha256(repr(identity).encode()).hexdigest()[:40]
@@ -91,7 +91,7 @@ def _compile(compiler: list[str], source: str) -> bytes:
                 )
                 if run.returncode == 0:
                     return Path(folder, "kernel.so").read_bytes()
-        said = [line for line in run.stderr.splitlines() if "error" in line][:1]
+        said = [line for line in run.stderr.splitlines() if "error:" in line][:1]
         detail = said[0] if said else f"exit status {run.returncode}"
     except OSError as error:
         detail = str(error)

@@ -3,7 +3,7 @@
 #if !SMALL
 typedef scalar wide __attribute__((vector_size(VECTOR), aligned(sizeof(scalar)), may_alias));
 #define WIDTH ((int)(VECTOR / sizeof(scalar)))
-#define UNROLLED(i, n) PRAGMA(GCC unroll 16) for (int i = 0; i < (n); i++)
+#define UNROLLED(i, n) UNROLL for (int i = 0; i < (n); i++)
 
 INLINE void dense_block(scalar *RESTRICT out, const scalar *RESTRICT in, const wide *RESTRICT panel,
                         int rows, count depth, count stride, int vectors) {

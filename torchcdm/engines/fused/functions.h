@@ -56,7 +56,7 @@ static const double INVERSE_FACTORIAL[] = {
 /* Σ zʲ/(first + 2j)!, up to the factorial of `last`. */
 INLINE real series(real z, int first, int last) {
   real sum = S(INVERSE_FACTORIAL[last]);
-  PRAGMA(GCC unroll 16) for (int j = last - 2; j >= first; j -= 2) sum = sum * z + S(INVERSE_FACTORIAL[j]);
+  UNROLL for (int j = last - 2; j >= first; j -= 2) sum = sum * z + S(INVERSE_FACTORIAL[j]);
   return sum;
 }
 
@@ -97,7 +97,7 @@ INLINE real r_log(real a) {
   real m = as_real(pattern - exponent * ((word)1 << MANTISSA));
   real k = (as_real(exponent + as_bits(ROUNDER)) - ROUNDER) - lift;
   real u = (m - S(1)) / (m + S(1)), z = u * u, sum = S(0);
-  PRAGMA(GCC unroll 16) for (int j = BY_PRECISION(21, 9); j > 1; j -= 2) sum = (sum + S(2. / j)) * z;
+  UNROLL for (int j = BY_PRECISION(21, 9); j > 1; j -= 2) sum = (sum + S(2. / j)) * z;
   real result = k * LN2_HIGH + (S(2) * u + (u * sum + k * LN2_LOW));
   real special = CHOOSE(a == S(0), S(-INFINITY), CHOOSE(a < S(0), S(NAN), a));
   return CHOOSE((a > S(0)) & (a < S(INFINITY)), result, special);

@@ -85,12 +85,22 @@ class Graph:
                 result = np.where(flat[0] == neutral, flat[1], result)
         pending = np.flatnonzero(result < 0)
         for group in self._groups([ids[pending] for ids in flat]):
-            chosen = [ids[pending[group]] for ids in flat]
-            key = (op, *(ids.tobytes() for ids in chosen))
-            if key not in self._known:
-                self._known[key] = self.add(op, len(group), chosen)
-            result[pending[group]] = self._known[key].ids
+            result[pending[group]] = self._node(op, [ids[pending[group]] for ids in flat])
         return result.reshape(shape)
+
+    def _node(self, op: str, operands: list[Ids]) -> Ids:
+        """Autograd writes a − b as a + (−b). Move signs outwards, until a sum absorbs them."""
+        for place in (1, 0) if op in ("add", "mul") else ():
+            source, other = self.source(operands[place]), operands[1 - place]
+            if source.op == "neg":
+                positive = source.operands[0][operands[place] - source.start]
+                if op == "add":
+                    return self.apply("sub", other, positive)
+                return self.apply("neg", self.apply("mul", other, positive))
+        key = (op, *(ids.tobytes() for ids in operands))
+        if key not in self._known:
+            self._known[key] = self.add(op, len(operands[0]), operands)
+        return self._known[key].ids
 
     def gather(self, ids: Ids) -> Node:
         """These scalars, side by side in memory."""

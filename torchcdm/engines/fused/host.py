@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 
 import torch
 
+from torchcdm.engines.fused.blueprint import Blueprint
 from torchcdm.engines.fused.build import load_library
 from torchcdm.engines.fused.job import Job
 from torchcdm.engines.tangent import Tick
@@ -16,10 +17,10 @@ _UNWATCHED = 0.1  # A longer one leaves the main thread free for progress and Ct
 
 
 class HostKernel:
-    def __init__(self, source: str, lanes: int, work_bytes: int) -> None:
-        self._advance = load_library(source).advance
+    def __init__(self, blueprint: Blueprint, device: torch.device) -> None:
+        self._lanes, self._work_bytes = blueprint.lanes(), blueprint.work_bytes
+        self._advance = load_library(blueprint.text(self._lanes)).run_job
         self._advance.argtypes, self._advance.restype = [ctypes.c_void_p] * 2, None
-        self._lanes, self._work_bytes = lanes, work_bytes
         self._work: list[torch.Tensor] = []
         self._pool = ThreadPoolExecutor(torch.get_num_threads())
         self._pace = math.inf  # Seconds per member and unit of time, in the last call.

@@ -5,14 +5,18 @@ from typing import ClassVar, Protocol
 
 from torchcdm.engines.tangent import Tick
 
-_POINTERS = ("x", "frame", "coefficients", "params", "inputs", "pool", "tables")
+_TANGENT = ("x", "frame", "coefficients", "status", "control")
+_POINTERS = [f"{when}_{name}" for when in ("start", "end") for name in _TANGENT]
 
 
 class Job(ctypes.Structure):
     """Keep this in step with `Job` in types.h."""
 
     _fields_: ClassVar = [  # type: ignore[misc]
-        *((name, ctypes.c_void_p) for name in (*_POINTERS, "control", "growth", "status")),
+        *(
+            (name, ctypes.c_void_p)
+            for name in (*_POINTERS, "growth", "params", "inputs", "pool", "tables")
+        ),
         *((name, ctypes.c_int64) for name in ("members", "steps", "input_members")),
         *((name, ctypes.c_double) for name in ("t", "span", "rtol", "atol", "max_step")),
         ("stop", ctypes.c_int64),

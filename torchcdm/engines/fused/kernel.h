@@ -106,8 +106,8 @@ CALLED void settle(Job *job, Member *m, real *RESTRICT y, real *RESTRICT saved,
       else if (!TURNS && seen * seen < STRAIN_AIM && member->since == member->interval &&
                member->interval < LONGEST_INTERVAL) member->interval *= 2;
       member->saved_t = member->t;
-      /* A member that has arrived is settled once more, which makes its frame exact. */
-      member->active = member->since != 0;
+      /* A frame that will be handed to the user is factored once more, which makes it exact. */
+      member->active = !has_arrived(job, member) || (NC && !TURNS && member->since);
     }
     member->since = 0, member->stale = 1;
   }
@@ -122,16 +122,17 @@ CALLED void settle(Job *job, Member *m, real *RESTRICT y, real *RESTRICT saved,
 INLINE void load(const Job *job, count first, Member *m, real *y, real *coefficients, real *own) {
   MEMBERS(l) {
     count index = first + l < job->members ? first + l : first;
-    const double *control = job->control + 4 * index;
+    const double *control = job->start.control + 4 * index;
     Member member = {index, 0, 0, TURNS ? POLISH_INTERVAL : (count)control[2], 0, 0, 0,
                      control[0] ? control[0] : FIRST_STEP * fabs(job->span),
                      control[1], control[3], control[3],
-                     index == first + l && !job->status[index], OK, 1};
+                     index == first + l && !job->start.status[index], OK, 1};
     m[l] = member;
-    LOOP(i, NX) LANE(y[i], l) = job->x[index * NX + i];
-    LOOP(i, FRAME) LANE(y[NX + i], l) = job->frame[index * FRAME + i];
+    if (index == first + l) LOOP(i, GROWTH) job->growth[index * GROWTH + i] = 0;
+    LOOP(i, NX) LANE(y[i], l) = job->start.x[index * NX + i];
+    LOOP(i, FRAME) LANE(y[NX + i], l) = job->start.frame[index * FRAME + i];
     LOOP(i, SUMS) LANE(y[NX + FRAME + i], l) = 0;
-    LOOP(i, NK * NC) LANE(coefficients[i], l) = job->coefficients[index * NK * NC + i];
+    LOOP(i, NK * NC) LANE(coefficients[i], l) = job->start.coefficients[index * NK * NC + i];
     LOOP(i, NU + NP) LANE(own[i], l) = i < NU ? 0 : job->params[index * NP + i - NU];
   }
 }
@@ -139,12 +140,12 @@ INLINE void load(const Job *job, count first, Member *m, real *y, real *coeffici
 INLINE void store(Job *job, count first, const Member *m, const real *y, const real *coefficients) {
   MEMBERS(l) if (first + l < job->members) {
     count index = first + l;
-    double *control = job->control + 4 * index;
-    if (m[l].status) job->status[index] = m[l].status;
-    const scalar mark = job->status[index] ? (scalar)sqrt(-1.0) : 1;
-    LOOP(i, NX) job->x[index * NX + i] = mark * LANE(y[i], l);
-    LOOP(i, FRAME) job->frame[index * FRAME + i] = mark * LANE(y[NX + i], l);
-    LOOP(i, NK * NC) job->coefficients[index * NK * NC + i] = mark * LANE(coefficients[i], l);
+    double *control = job->end.control + 4 * index;
+    job->end.status[index] = job->start.status[index] + m[l].status;
+    const scalar mark = job->end.status[index] ? (scalar)sqrt(-1.0) : 1;
+    LOOP(i, NX) job->end.x[index * NX + i] = mark * LANE(y[i], l);
+    LOOP(i, FRAME) job->end.frame[index * FRAME + i] = mark * LANE(y[NX + i], l);
+    LOOP(i, NK * NC) job->end.coefficients[index * NK * NC + i] = mark * LANE(coefficients[i], l);
     LOOP(i, GROWTH) job->growth[index * GROWTH + i] *= mark;
     control[0] = m[l].step, control[1] = m[l].longest;
     control[2] = (double)m[l].interval, control[3] = m[l].peak;
@@ -197,17 +198,19 @@ INLINE void serve(Job *job, count first, real *work) {
 }
 
 #ifdef __CUDACC__
-extern "C" __global__ void advance(Job job) {
+extern "C" __global__ void run_job(Job job) {
   const count member = (count)blockIdx.x * blockDim.x + threadIdx.x;
   if (member < job.members) serve(&job, member, 0);
 }
 #else
 /* Each thread calls this with its own `work`, and takes members until none are left. */
-void advance(Job *job, void *work) {
+void run_job(Job *job, void *work) {
+  const count share = LANES * (job->members < 128 * LANES ? 1 : 8);
   while (!job->stop) {
-    const count first = __atomic_fetch_add(&job->next, LANES, __ATOMIC_RELAXED);
+    const count first = __atomic_fetch_add(&job->next, share, __ATOMIC_RELAXED);
     if (first >= job->members) break;
-    serve(job, first, (real *)work);
+    for (count at = first; at < first + share && at < job->members; at += LANES)
+      serve(job, at, (real *)work);
     job->fraction = (double)first / job->members;
   }
 }

@@ -1,17 +1,16 @@
 """Write a program as C. The text holds only this library's identifiers and integers."""
 
-from collections import Counter
 from dataclasses import dataclass
-from importlib import resources
 
 import numpy as np
 
-from torchcdm.engines.fused.graph import Ids, Node, Unfusable
+from torchcdm.engines.fused.graph import Ids, Node
 from torchcdm.engines.fused.lowering import Program
+from torchcdm.engines.fused.schedule import inlined_nodes, live_nodes, schedule
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _MOST_RUNS = 12  # An index pattern with more straight runs than this is read from a table.
-_DEEPEST = 24  # Of inlined expressions.
+_PANELS = {1: 8, 2: 4, 3: 4}  # Vectors of outputs held in registers, by the number of rows.
 
 
 @dataclass(frozen=True)
@@ -26,17 +25,6 @@ class Source:
     dense: bool
     timed: bool
 
-    def text(self, defines: dict[str, object]) -> str:
-        """The whole translation unit."""
-        folder = resources.files(__package__)
-        types, functions, dense, steps, kernel = (
-            folder.joinpath(f"{name}.h").read_text("utf-8")
-            for name in ("types", "functions", "dense", "steps", "kernel")
-        )
-        header = [f"#define {name} {value}" for name, value in defines.items()]
-        field = ["FIELD {", *self.lines, "}"]
-        return "\n".join([*header, types, functions, dense, *field, steps, kernel])
-
 
 class _Writer:
     def __init__(self, program: Program, columns: int, width: int) -> None:
@@ -46,46 +34,28 @@ class _Writer:
         self.pool: list[np.ndarray] = []
         self.tables: list[Ids] = []
         self.offsets: dict[Node, int] = {}
+        self.strides: dict[Node, int] = {}  # Between two columns' values, if not the node's size.
         self.scratch = 0
-        self.live = self._live(list(self.names))
-        self.inlined = self._inlined()
+        self.live = live_nodes(self.graph, list(self.names))
+        self.inlined = inlined_nodes(self.graph, self.live)
+        steps = schedule(self.graph, self.live)
+        for step in (step for step in steps if step[0].op == "dense"):
+            self._declare([self.graph.source(node.operands[0]) for node in step])
+        for step in steps:
+            if step[0].op == "dense":
+                self._dense(step)
+            else:
+                self._write(step[0])
 
-    def _live(self, outputs: list[Node]) -> list[Node]:
-        needed = set(outputs)
-        for node in reversed(self.graph.nodes):
-            if node in needed:
-                if node.op == "unsupported":
-                    raise Unfusable(f"the field uses {node.data}, which has no fused form")
-                needed.update(map(self.graph.source, node.operands))
-        return [node for node in self.graph.nodes if node in needed]
-
-    def _inlined(self) -> set[Node]:
-        """Element-wise nodes that are read once, and no more often than they would be computed."""
-        reads = [(self.graph.source(ids), node, ids) for node in self.live for ids in node.operands]
-        counts = Counter(source for source, _, _ in reads)
-        inlined, depth = set(), dict.fromkeys(self.live, 0)
-        for source, reader, ids in reads:
-            simple = source.op not in ("input", "constant", "gather", "dense")
-            once = counts[source] == 1 and len(ids) <= source.size
-            if simple and once and source.tangent == reader.tangent and depth[source] < _DEEPEST:
-                inlined.add(source)
-                depth[reader] = max(depth[reader], depth[source] + 1)
-        return inlined
-
-    def write(self, node: Node) -> None:
+    def _write(self, node: Node) -> None:
         if node.op == "input":
             self.names[node] = node.data
         elif node.op == "constant":
-            self.offsets[node] = _append(self.pool, node.data, self.width)
+            self.offsets[node] = _append(self.pool, node.data)
         elif node not in self.inlined:
-            rows = self.columns if node.tangent else 1
             if node not in self.names:
-                self.names[node] = f"a{len(self.names)}"
-                self.lines.append(f"ARRAY({self.names[node]}, {rows * self._stride(node)});")
-                self.scratch += rows * self._stride(node) + 128
-            if node.op == "dense":
-                self._dense(node, rows)
-            elif node.op == "gather":
+                self._declare([node])
+            if node.op == "gather":
                 for places, ids in zip(node.places, node.operands, strict=True):
                     reads = [(node, places)]
                     self._loop(self._read(ids, reads), reads)
@@ -93,26 +63,30 @@ class _Writer:
                 reads = [(node, np.arange(node.size))]
                 self._loop(self._compute(node, reads[0][1], reads), reads)
 
-    def _stride(self, node: Node) -> int:
-        """The distance between two columns' values."""
-        if node.op != "dense":
-            return node.size
-        panel = self._panel(node) * self.width
-        return -(-node.size // panel) * panel
+    def _rows(self, nodes: list[Node]) -> int:
+        return sum(self.columns if node.tangent else 1 for node in nodes)
 
-    def _panel(self, node: Node) -> int:
-        """How many vectors of outputs a product holds in registers for each column."""
-        rows = self.columns if node.tangent else 1
-        return min(-(-node.size // self.width), {1: 8, 2: 4, 3: 4}.get(rows, 2))
+    def _declare(self, nodes: list[Node]) -> None:
+        """One array for a node, or for a layer's value with its tangents in the rows below."""
+        name, stride = f"a{len(self.names)}", self.strides.get(nodes[0], nodes[0].size)
+        self.lines.append(f"ARRAY({name}, {self._rows(nodes) * stride});")
+        self.scratch += self._rows(nodes) * stride + 128
+        self.names.update(zip(nodes, [name, f"({name} + {stride})"], strict=False))
 
-    def _dense(self, node: Node, rows: int) -> None:
-        depth, panel, stride = len(node.data), self._panel(node), self._stride(node)
-        padded = np.pad(node.data, [(0, 0), (0, stride - node.size)])
-        panels = padded.reshape(depth, -1, panel * self.width).swapaxes(0, 1)
-        offset = _append(self.pool, panels.ravel(), self.width)
-        given = self.names[self.graph.source(node.operands[0])]
-        sizes = f"{rows}, {depth}, {stride}, {panel}"
-        self.lines.append(f"dense({self.names[node]}, {given}, pool + {offset}, {sizes});")
+    def _dense(self, nodes: list[Node]) -> None:
+        weights, rows = nodes[0].data, self._rows(nodes)
+        depth, size = weights.shape
+        vectors = min(-(-size // self.width), _PANELS.get(rows, 2))
+        stride = size + -size % (vectors * self.width)
+        self.strides.update(dict.fromkeys(nodes, stride))
+        self._declare(nodes)
+        panels = np.pad(weights, [(0, 0), (0, stride - size)]).reshape(
+            depth, -1, vectors * self.width
+        )
+        offset = _append(self.pool, panels.swapaxes(0, 1).ravel(), self.width)
+        given = self.names[self.graph.source(nodes[0].operands[0])]
+        sizes = f"{rows}, {depth}, {stride}, {vectors}"
+        self.lines.append(f"dense({self.names[nodes[0]]}, {given}, pool + {offset}, {sizes});")
 
     def _read(self, ids: Ids, reads: list[tuple[Node, Ids]]) -> str:
         """An expression for these scalars, with a numbered gap for each array access."""
@@ -151,15 +125,15 @@ class _Writer:
             index = f"{first} + {steps[0]} * i" if steps.any() else str(first)
         if node.op == "constant":
             return f"splat(pool[{index}])"
-        column = f"{self._stride(node)} * c + " if node.tangent else ""
+        column = f"{self.strides.get(node, node.size)} * c + " if node.tangent else ""
         return f"{self.names[node]}[{column}{index}]"
 
 
 def _append(arrays: list[np.ndarray], array: np.ndarray, align: int = 1) -> int:
     """Add to a list of arrays that will be joined, and return the offset."""
-    offset = sum(map(len, arrays))
-    arrays.append(np.pad(array, (0, -len(array) % align)))
-    return offset
+    end = sum(map(len, arrays))
+    arrays.append(np.pad(array, (-end % align, 0)) if end % align else array)
+    return end + -end % align
 
 
 def _runs(indices: Ids) -> list[tuple[int, int]] | None:
@@ -178,8 +152,6 @@ def _runs(indices: Ids) -> list[tuple[int, int]] | None:
 def write_source(program: Program, columns: int, width: int) -> Source:
     """`width` is the number of scalars in one of the processor's vectors."""
     writer = _Writer(program, columns, width)
-    for node in writer.live:
-        writer.write(node)
     computed = [node for node in writer.live if node.op not in ("input", "constant")]
     return Source(
         lines=writer.lines,

@@ -13,6 +13,13 @@
 #define CALLED static __attribute__((noinline, unused))
 #endif
 #define PRAGMA(text) _Pragma(#text)
+#if defined(__CUDACC__)
+#define UNROLL PRAGMA(unroll)
+#elif defined(__clang__)
+#define UNROLL PRAGMA(clang loop unroll(full))
+#else
+#define UNROLL PRAGMA(GCC unroll 24)
+#endif
 #define RESTRICT __restrict__
 
 typedef long long count;
@@ -51,11 +58,7 @@ INLINE real splat(scalar value) { return value; }
 #if SMALL
 #define ARRAY(name, size) real name[(size) + 1]
 #define REDUCE(how, i, n) EACH(i, n)
-#ifdef __CUDACC__
-#define EACH(i, n) LOOP(i, n)
-#else
-#define EACH(i, n) PRAGMA(GCC unroll 24) LOOP(i, n)
-#endif
+#define EACH(i, n) UNROLL LOOP(i, n)
 #define COLUMNS(c) EACH(c, NK)
 #else
 #define ARRAY(name, size) real *RESTRICT name = work; work += ((size) + 15) / 16 * 16 + 48
@@ -82,13 +85,18 @@ INLINE real splat(scalar value) { return value; }
 #define SIZE (NX + FRAME + SUMS)
 #define GROWTH (2 * NK + NC + SUMS)
 
-/* One call's arguments. Keep it in step with `Job` in job.py. */
 typedef struct {
   scalar *x, *frame, *coefficients;
+  count *status;
+  double *control;
+} Tangent;
+
+/* One call's arguments. Keep it in step with `Job` in job.py. */
+typedef struct {
+  Tangent start, end;
+  double *growth;
   const scalar *params, *inputs, *pool;
   const int *tables;
-  double *control, *growth;
-  count *status;
   count members, steps, input_members;
   double t, span, rtol, atol, max_step;
   volatile count stop;
