@@ -15,6 +15,7 @@ from torchcdm.analysis.recurrence import Shape, find_shapes
 from torchcdm.analysis.report import Check, Report
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.analysis.statistics import standard_error
 from torchcdm.analysis.survey import Log, Samples, Survey
 from torchcdm.analysis.verdicts import Case, decide
 from torchcdm.engines import Task
@@ -68,14 +69,12 @@ def diagnose(
 
 def _report(spectrum: Spectrum, run: Run, survey: Survey, traced: bool) -> Report:
     system, x, (size, k) = survey.system, run.state.x, run.lost.shape
-    exponents, stderr = (
-        v.cpu().double().reshape(size, k) for v in (spectrum.exponents, spectrum.stderr)
-    )
+    history = spectrum.history.cpu().double().reshape(-1, size, k)
+    exponents = history[-1]
     samples = survey.sample(k)
     error = evidence.numerical_error(run, survey.frequency, system.discrete)
-    signs = evidence.read_signs(run, exponents, stderr, survey.frequency, error)
-    blur = _blur(run, survey, samples, exponents[:, 0], signs.negative[:, 0])
-    motion = evidence.read_motion(samples, exponents, signs, blur, survey.duration)
+    signs = evidence.read_signs(run.times, history, survey.frequency, error)
+    motion = evidence.read_motion(run, survey, samples, exponents, signs)
     flow, flow_error, total = _volume(survey, samples, exponents, error, traced)
     checks = {
         "sum": total,
@@ -118,18 +117,6 @@ def _report(spectrum: Spectrum, run: Run, survey: Survey, traced: bool) -> Repor
     )
 
 
-def _blur(run: Run, survey: Survey, samples: Samples, top: Tensor, attracts: Tensor) -> Tensor:
-    """The speed (B, n) that numerical error alone could keep up at an equilibrium."""
-    size, dtype = samples.size[-2:].amax(0), run.state.x.dtype
-    limits = torch.finfo(dtype)
-    rounding = 16 * (limits.eps * size.amax(1, keepdim=True) + limits.tiny)
-    if survey.system.discrete:  # Round-off lingers for as long as the map remembers it.
-        return rounding * (-1 / top).where(attracts, 1).clamp(1, limits.eps**-0.25)[:, None]
-    rate = survey.frequency.maximum(top.abs()).clamp(min=1 / survey.duration)
-    tolerance = 0 if run.solver.fixed else run.solver.tolerance(dtype)
-    return rate[:, None] * (4 * rounding + tolerance * size + (run.solver.atol or 0))
-
-
 def _mean(blocks: Tensor) -> tuple[Tensor, Tensor]:
     """The mean over the first axis, and its standard error."""
     mean = blocks.mean(0)
@@ -142,12 +129,16 @@ def _volume(
     """The mean entropy flow rate, its standard error, and the exponents' sum against it."""
     growths, duration, n = survey.log.growths, survey.duration, survey.system.n
     flow, flow_error = _mean(samples.volume)
-    sums = torch.stack([g.logs.cpu().double().sum(1) for g in growths]) * len(growths) / duration
-    total, total_error = _mean(sums)
+    times = error.new_tensor([survey.log.times[-1] - duration, *survey.log.times])
+
+    def average(integrals: list[Tensor]) -> tuple[Tensor, Tensor]:
+        sums = torch.stack([torch.zeros_like(integrals[0]), *integrals]).cpu().double().cumsum(0)
+        return sums[-1] / duration, standard_error(times - times[0], sums)
+
+    total, total_error = average([growth.logs.sum(1) for growth in growths])
     limit = _SUM_TOLERANCE * (exponents.abs().sum(1) + 1 / duration) + n * error
     if traced:
-        rates = torch.stack([g.trace.cpu().double() for g in growths]) * len(growths) / duration
-        flow, flow_error = _mean(rates)
+        flow, flow_error = average([growth.trace for growth in growths])
     else:
         limit = limit + 5 * flow_error.hypot(total_error)
     if exponents.shape[1] < n:

@@ -9,7 +9,7 @@ from torchdiffeq._impl.odeint import SOLVERS
 
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.statistics import standard_error
-from torchcdm.analysis.survey import PARTS, Samples
+from torchcdm.analysis.survey import PARTS, Samples, Survey
 
 FEWEST_BLOCKS = 16
 _SIGMAS, _DRIFT_SIGMAS = 3.0, 5.0
@@ -27,6 +27,7 @@ class Signs:
     negative: Tensor
     rising: Tensor  # Above its error bar, and still growing at the end, however little.
     regular: Tensor  # No more growth than shear gives.
+    fading: Tensor  # It shrinks in the later part of the run, whatever came before.
     drift: Tensor  # The late rate less the earlier one, where that is furthest beyond chance.
     drift_limit: Tensor
     ended: Tensor  # Its growth stopped before the end of the run.
@@ -54,12 +55,14 @@ def numerical_error(run: Run, frequency: Tensor, discrete: bool) -> Tensor:
     return frequency * error
 
 
-def read_signs(run: Run, exponents: Tensor, stderr: Tensor, rate: Tensor, error: Tensor) -> Signs:
-    """From the run's sums, each member's frequency `rate` and its numerical `error`."""
-    times, whole = run.times, float(run.times[-1])
-    order = run.sums[-1].where(~run.lost.gt(_lost(run)), -math.inf)
-    order = order.sort(dim=-1, descending=True, stable=True).indices
-    sums = run.sums.gather(-1, order.expand_as(run.sums))
+def read_signs(times: Tensor, history: Tensor, rate: Tensor, error: Tensor) -> Signs:
+    """From the running estimates (H, B, k) at `times` (H + 1,), which begin with 0.
+
+    `rate` (B,) is each member's frequency, and `error` (B,) its `numerical_error`.
+    """
+    whole, exponents = float(times[-1]), history[-1]
+    sums = torch.cat([torch.zeros_like(history[:1]), history * times[1:, None, None]])
+    stderr = standard_error(times, sums)
     error, shear = error[:, None], _E_FOLDS + (rate[:, None] * whole).log1p() / 2
     noise = _SIGMAS * stderr + error
     margin = noise + shear / whole
@@ -82,28 +85,42 @@ def read_signs(run: Run, exponents: Tensor, stderr: Tensor, rate: Tensor, error:
         ended |= (before - after > allowed) & (after < before / 4) & (before > 0)
     singular = exponents.isneginf()
     return Signs(
-        margin,
+        margin.where(~singular, 0),
         positive=(exponents > margin) & (late > _LATE_E_FOLDS) & ~ended,
         negative=(-exponents > noise + _E_FOLDS / whole) & (-late > _LATE_E_FOLDS) | singular,
         rising=(exponents > noise) & (last > 0) | (last > shear),
         regular=exponents < error + (2 * shear - _E_FOLDS / 2) / whole,
+        fading=(-late > _LATE_E_FOLDS) & (last < 0),
         drift=drift.where(~singular, 0),
         drift_limit=limit,
         ended=ended,
     )
 
 
-def _lost(run: Run) -> float:
-    return 1000 * torch.finfo(run.state.x.dtype).eps * float(run.times[-1])
+def _blur(run: Run, survey: Survey, samples: Samples, top: Tensor, attracts: Tensor) -> Tensor:
+    """The speed (B, n) that numerical error alone could keep up at an equilibrium."""
+    size, dtype = samples.size[-2:].amax(0), run.state.x.dtype
+    limits = torch.finfo(dtype)
+    rounding = 16 * (limits.eps * size.amax(1, keepdim=True) + limits.tiny)
+    if survey.system.discrete:  # Round-off lingers for as long as the map remembers it.
+        return rounding * (-1 / top).where(attracts, 1).clamp(1, limits.eps**-0.25)[:, None]
+    rate = survey.frequency.maximum(top.abs()).clamp(min=1 / survey.duration)
+    tolerance = 0 if run.solver.fixed else run.solver.tolerance(dtype)
+    return rate[:, None] * (4 * rounding + tolerance * size + (run.solver.atol or 0))
 
 
 def read_motion(
-    samples: Samples, exponents: Tensor, signs: Signs, blur: Tensor, duration: float
+    run: Run, survey: Survey, samples: Samples, exponents: Tensor, signs: Signs
 ) -> Motion:
-    """`blur` (B, n) is the speed that numerical error alone could give."""
+    """From the greatest speed of each variable in each part of the run."""
     speed, size = samples.speed, samples.size.amax(2)
+    blur = _blur(run, survey, samples, exponents[:, 0], signs.negative[:, 0])
+    if survey.autonomous and not survey.system.discrete:
+        # With every exponent negative such a flow has no cycle to hide in its smaller variables.
+        pooled = signs.negative[:, :1]
+        speed, blur = (v.amax(-1, keepdim=True).where(pooled, v) for v in (speed, blur))
     still = speed[-2:].amax(0) <= blur
-    logs, quarter = speed.log(), duration / 4
+    logs, quarter = speed.log(), survey.duration / 4
     fall = (-exponents[:, :1] * quarter / 2).where(signs.negative[:, :1], math.inf)
     fall = fall.clamp(max=_E_FOLDS)
     falling = (logs[-1] - logs[-3] < -fall) & (logs[-1] - logs[-5] < -2 * fall)

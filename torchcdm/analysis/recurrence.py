@@ -6,6 +6,7 @@ point from its cycles. The shape of the orbit can.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -45,7 +46,8 @@ def find_shapes(
     """
     shapes, steps, n = [Shape() for _ in size], survey.steps(), size.shape[1]
     columns = slice(None, None, math.ceil(n / _MOST_COLUMNS))
-    closure = _map_closure if survey.system.discrete else _flow_closure
+    discrete = survey.system.discrete
+    closure = partial(_map_closure, survey.autonomous) if discrete else _flow_closure
     covered = torch.zeros_like(steps)
     for number, (stride, count) in enumerate(_PASSES):
         unknown = torch.tensor([not (s.period or s.torus) for s in shapes], device="cpu")
@@ -61,14 +63,16 @@ def find_shapes(
                     y = (x / size[row, columns].maximum(x.abs().amax(0))).numpy()
                     shape, h = shapes[row], step * stride
                     shape.steady |= _is_steady(y, float(error[row]) * h)
-                    if stride == 1 or not survey.system.discrete:
+                    if stride == 1 or not discrete:
                         lag, is_open = closure(y, float(pull[row]) * h, float(error[row]) * h)
                         shape.period = lag * h if lag else None
                         shape.open_for = h * len(y) / 2 if is_open else shape.open_for
     return shapes
 
 
-def _map_closure(y: np.ndarray, pull: float, error: float) -> tuple[float | None, bool]:
+def _map_closure(
+    autonomous: bool, y: np.ndarray, pull: float, error: float
+) -> tuple[float | None, bool]:
     """The least period of the states y (T, n), and whether they clearly have none."""
     lags = np.arange(1, len(y) // 2 + 1)
     ends = np.linspace(len(y) // 2, len(y) - 1, 9).astype(int)
@@ -76,8 +80,12 @@ def _map_closure(y: np.ndarray, pull: float, error: float) -> tuple[float | None
     gaps = gaps[len(ends) * 2 // 3]  # Not the largest: an angle may wrap on one side of a pair.
     nearest = np.minimum.accumulate(gaps[:-1])
     to_go = _NEARLY_THERE * -np.expm1(-pull * lags) * np.concatenate([[0.0], nearest])
-    closed = gaps <= np.maximum(np.minimum(error * lags, math.sqrt(error) / 16), to_go)
-    return (float(lags[closed][0]), False) if closed.any() else (None, True)
+    allowed = np.maximum(np.minimum(error * lags, math.sqrt(error) / 16), to_go)
+    for lag in lags[gaps <= allowed]:
+        # One return is enough for an autonomous map. A drive may do anything between two.
+        if autonomous or np.abs(y[lag:] - y[:-lag]).max() <= allowed[lag - 1]:
+            return float(lag), False
+    return None, True
 
 
 def _flow_closure(y: np.ndarray, pull: float, error: float) -> tuple[float | None, bool]:

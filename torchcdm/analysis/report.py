@@ -75,7 +75,7 @@ class Report:
         return head | _strict(numbers) | {"checks": checks} | self._setting
 
     def save(self, folder: Path) -> None:
-        """Write `report.json`, and `report.html`, a page with the plots that needs no other file."""
+        """Write `report.json`, and `report.html`, a self-contained page with the plots."""
         from torchcdm.analysis.page import page  # It loads matplotlib.
 
         texts = {"json": json.dumps(self.to_dict(), indent=1, allow_nan=False), "html": page(self)}
@@ -112,7 +112,8 @@ def title(report: Report) -> str:
     setting = report._setting
     kind = "map" if setting["discrete"] else "flow"
     kind = f"an autonomous {kind}" if setting["autonomous"] else f"a driven {kind}"
-    span = f"{setting['duration']:.10g} {'steps' if setting['discrete'] else 'time units'}"
+    unit = "step" if setting["discrete"] else "time unit"
+    span = f"{setting['duration']:.10g} {unit}{'s' * (setting['duration'] != 1)}"
     variables = f"{setting['n']} variable{'s' * (setting['n'] > 1)}"
     return f"Diagnosis of {kind} in {variables}, over {span} ({report.spectrum.engine} engine)"
 
@@ -166,6 +167,9 @@ def _estimate(value: float, error: float = math.nan) -> str:
         return "-" if math.isnan(value) else str(value)
     if not 1e-6 * abs(value) < error < math.inf:
         return f"{value:.{4 if math.isnan(error) else 6}g}"
+    if 1e-6 <= error < 100:
+        places = 1 - math.floor(math.log10(error))
+        return f"{value:z.{places}f} ± {error:.{places}f}"
     digits = 2 + math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error))
     return f"{value:#.{min(max(digits, 2), 6)}g}".rstrip(".") + f" ± {error:.2g}"
 

@@ -75,7 +75,8 @@ class Survey:
         with warnings.catch_warnings():  # The run itself has said why its engine is slow.
             warnings.simplefilter("ignore")
             span = log.times[-1] - t
-            self._engine = select_engine(system, task, solver, first, t, span, stops=256)
+            stops = 16 * len(log.times)
+            self._engine = select_engine(system, task, solver, first, t, span, stops=stops)
         self.frequency = first.x.new_ones(len(first.x), dtype=torch.float64, device="cpu")
         if not system.discrete:
             ends = [(t, state.x) for t, state in zip(log.times, log.states, strict=True)]

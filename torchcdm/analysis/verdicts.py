@@ -8,7 +8,7 @@ from torchcdm.status import Status
 Verdict = tuple[str, str]  # With its reason.
 
 _FINER = "Try a smaller dt or rtol, or float64"
-_MIXED = " The exponents include the approach to it: try a longer transient."
+_MIXED = " The exponents include the approach: try a longer transient."
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Case:
     negative: list[bool]
     rising: list[bool]
     regular: list[bool]
+    fading: list[bool]
     ended: list[bool]
     still: bool
     slowing: bool
@@ -57,7 +58,8 @@ def decide(case: Case) -> Verdict:
         return "diverged", "The state grew exponentially, over 10⁸-fold, and was still growing."
     if not case.adds_up:
         return _undecided(f"The exponents do not add up to the mean of Tr A. {_FINER}.")
-    if case.still or (case.slowing and case.autonomous) or case.shape.period == 1 == case.discrete:
+    repeats = case.discrete and case.shape.period == 1
+    if case.still or repeats or (case.slowing and case.autonomous):
         return _at_rest(case)
     if case.growing:
         return _undecided(
@@ -88,8 +90,8 @@ def _at_rest(case: Case) -> Verdict:
         )
     if case.negative[0]:
         return "fixed point", f"The motion dies out, and {case.quote(0)} is negative."
-    if case.ended[0]:
-        return "fixed point", f"The state came to rest late in the run.{_MIXED}"
+    if case.ended[0] or case.fading[0]:
+        return "fixed point", f"The motion dies out, and in the end so do perturbations.{_MIXED}"
     return "fixed point", (
         f"The state is at rest. {case.quote(0)} cannot be told from zero, so neighbours need not "
         "approach it."
@@ -158,7 +160,7 @@ def _regular(case: Case) -> Verdict:
             f"on a torus. It has no period below {shape.open_for:.3g}."
         )
     return _undecided(
-        f"{top} has no clear sign (a zero exponent could reach {case.margin[0]:.2g}), and the orbit "
-        "has not settled on a point, a cycle or a torus. Try ten times the duration. If a variable "
-        "is an angle that keeps growing, use its cosine and sine."
+        f"{top} has no clear sign (a zero exponent could reach {case.margin[0]:.2g}), and the "
+        "orbit has not settled on a point, a cycle or a torus. Try ten times the duration. If a "
+        "variable is an angle that keeps growing, use its cosine and sine."
     )
