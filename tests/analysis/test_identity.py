@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import torchcdm as cdm
-from torchcdm.analysis.identity import field_digest
+from torchcdm.analysis.identity import field_digests
 from torchcdm.fields import bind, own_modes
 
 
@@ -43,6 +43,12 @@ def filled(c):
 
 def with_global(c):
     return eval("lambda x: -c * x if x[0] > 1e9 else -x", {"c": c, "__name__": "user"})
+
+
+def with_module(c):
+    constants = types.ModuleType("constants")
+    constants.C = c
+    return lambda x: -constants.C * x if x[0] > 1e9 else -x
 
 
 def late(c):
@@ -82,9 +88,11 @@ FIELDS = {
     "short pulse": configured,
     "branch on the state": Gated,
     "global in a branch": with_global,
+    "module in a branch": with_module,
     "inputs": lambda c: cdm.Map(lambda u, x: u * x, inputs=late(c)[:, None]),
     "table of steps": tabled,
     "operation": lambda c: lambda x: x.sin() if c == 0.5 else x.cos(),
+    "index": lambda c: lambda x: x * x[..., int(c == 0.5), None],
     "wiring": lambda c: lambda x: x - x.sin() if c == 0.5 else x.sin() - x,
 }
 
@@ -92,7 +100,7 @@ FIELDS = {
 @torch.no_grad()
 @own_modes()
 def identity(field):
-    return field_digest(*bind(field, [0.3, 0.7]), 0, 100)
+    return field_digests(*bind(field, [0.3, 0.7]), 0, 100)
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")

@@ -107,7 +107,8 @@ def test_a_run_killed_at_random_moments_ends_the_same(tmp_path):
         time.sleep(dice.uniform(0, 0.1))
         child.kill()
         child.join()
-        assert seen < (seen := set(tmp_path.glob("chunk-*")))
+        before, seen = seen, set(tmp_path.glob("chunk-*"))
+        assert before < seen
     assert_identical(run(out=tmp_path), alone)
 
 

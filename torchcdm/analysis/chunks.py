@@ -22,6 +22,7 @@ RESULTS = ("exponents", "stderr", "status", "kaplan_yorke")
 _FORMAT, _VERSION = "torchcdm sweep", 1
 _DIGESTS = {
     "field": "the field (its weights, constants, inputs or operations)",
+    "reach": "the values that the field's Python code can reach",
     "starts": "x0 or params",
     "grid": "grid",
 }
@@ -83,7 +84,7 @@ class Results:
     def spectrum(self, device: torch.device) -> Spectrum:
         found = {n: a.view((*self.shape, *a.shape[1:])).to(device) for n, a in self.arrays.items()}
         history, times = found["exponents"][None][:0], found["exponents"].new_zeros(0)
-        return Spectrum(**found, history=history, history_t=times, engine=self.engine)
+        return Spectrum(**found, history=history, history_t=times, engine=self.engine, _run=None)
 
 
 def differences(job: Job, other: Job) -> str:

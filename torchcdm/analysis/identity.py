@@ -5,6 +5,7 @@ that they use, wherever that was kept. If it also decides things in Python, one 
 them all. It is then tried at many times and states, and the constants in its reach are added.
 """
 
+import argparse
 import functools
 import hashlib
 import sys
@@ -25,8 +26,9 @@ from torchcdm.fields.probes import nearby, noise
 from torchcdm.fields.tracing import Tracer, Untraceable, storage
 
 _TRIES = 16
-_DEPTH = 16
+_DEPTH = 32
 _LIBRARIES = {"torch", "torchcdm", "numpy", "scipy", *sys.stdlib_module_names}
+_HOLDERS = (torch.nn.Module, types.SimpleNamespace, argparse.Namespace)
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, np.ndarray, Tensor)
 
 
@@ -47,50 +49,53 @@ def digest(*values: Any) -> str:
     return found.hexdigest()[:32]
 
 
-def field_digest(system: System, x: Tensor, start: float, end: float) -> str:
-    """Of the field and its inputs, for a run from the states x between these times."""
+def field_digests(system: System, x: Tensor, start: float, end: float) -> dict[str, str | None]:
+    """Of the field's calls and of the constants in its reach, for a run between these times."""
     inputs = system.inputs
     inputs = inputs[:, :1] if inputs is not None and inputs.stride(1) == 0 else inputs
     system, x = nearby(system, x, 1)
     _call(system, start, x)  # It may fill a cache, or a buffer.
     first, complete = _call(system, start, x)
     if complete and system.plan.clock is not int:
-        return digest(first, inputs)
-    before, calls = dict(_constants(system.model.function)), []
+        return {"field": digest(first, inputs), "reach": None}
+    before, calls = dict(_constants(system.model.function, "", {})), []
     for index in range(1, _TRIES + 1):
         t = start + (end - system.discrete - start) * index / _TRIES
         with suppress(Exception):  # The state may be outside the field's domain.
             calls.append(_call(system, t, x)[0])
             calls.append(_call(system, t, x * noise(x, index) * 2.0 ** (index - _TRIES // 2))[0])
     # What a call changes is a counter or a cache, and no part of the field.
-    steady = before.items() & dict(_constants(system.model.function)).items()
-    return digest(first, inputs, *calls, *sorted(steady))
+    steady = before.items() & dict(_constants(system.model.function, "", {})).items()
+    return {"field": digest(first, inputs, *calls), "reach": digest(*sorted(steady))}
 
 
 class _Recorder(Tracer):
     def __init__(self, sources: list[Tensor]) -> None:
         super().__init__(sources)
         self.lines: list[str] = []
-        self._makers = {storage(source): -1 - index for index, source in enumerate(sources)}
+        self._makers = {storage(source): str(index) for index, source in enumerate(sources)}
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = super().__torch_dispatch__(func, types, args, kwargs)
         return result.zero_() if "empty" in func.__name__ else result
 
     def record(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if func.is_view:  # It shows in the offset and the strides of whatever is used next.
+            return func(*args, **kwargs)
         given = tree_leaves((args, kwargs))
         if func._schema.is_mutable:  # The rest of the target's memory becomes live with it.
             given += [_memory(tensor) for tensor in tensors_in((args[0], kwargs.get("out")))]
         self.lines.append(digest(str(func), *kwargs, *map(self.spell, given)))
         result = func(*args, **kwargs)
-        for tensor in tensors_in(result):
-            self._makers[storage(tensor)] = len(self._makers) + len(self.lines)
+        for index, tensor in enumerate(tensors_in(result)):
+            self._makers[storage(tensor)] = f"{len(self.lines)}.{index}"
         return result
 
     def spell(self, value: Any) -> Any:
         """A live tensor by where it came from, and a constant by its value."""
         if isinstance(value, Tensor) and self.is_live(value):
-            return self._makers[storage(value)], value.storage_offset(), *value.shape
+            axes = [axis for axis in zip(value.shape, value.stride(), strict=True) if axis[0] > 1]
+            return self._makers[storage(value)], value.storage_offset(), axes
         if isinstance(value, torch.device):
             return value.type
         return value if isinstance(value, (*_PLAIN, torch.dtype)) else type(value).__name__
@@ -115,20 +120,15 @@ def _memory(tensor: Tensor) -> Tensor:
     return tensor.as_strided((tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0)
 
 
-def _constants(
-    item: Any, path: str = "", within: tuple[int, ...] = ()
-) -> Iterator[tuple[str, str]]:
+def _constants(item: Any, path: str, seen: dict[int, Any]) -> Iterator[tuple[str, str]]:
     """The digest of each plain value that can be reached from `item`, with the way to it."""
     if isinstance(item, _PLAIN):
         with suppress(RuntimeError):  # A tensor that was left behind by torch.func.
             yield path, digest(item)
-    elif id(item) not in within and len(within) < _DEPTH:
-        inner = (*within, id(item))
-        found = [
-            pair
-            for name, part in _parts(item).items()
-            for pair in _constants(part, f"{path}.{name}", inner)
-        ]
+    elif id(item) not in seen and path.count("/") < _DEPTH:
+        seen[id(item)] = item
+        parts = _parts(item).items()
+        found = [pair for name, part in parts for pair in _constants(part, f"{path}/{name}", seen)]
         # A list that grows with each call must be seen to have changed as a whole.
         yield from [(path, digest(len(item), *found))] if isinstance(item, list) else found
 
@@ -148,16 +148,18 @@ def _parts(item: Any) -> dict[Any, Any]:
         return {"code": item.co_code, "names": item.co_names, "constants": item.co_consts}
     if isinstance(item, types.FunctionType) and _is_users(item):
         cells = zip(item.__code__.co_freevars, item.__closure__ or (), strict=True)
-        parts = {"": (item.__code__, item.__defaults__, item.__kwdefaults__)}
+        parts: dict[str, Any] = {"": (item.__code__, item.__defaults__, item.__kwdefaults__)}
         with suppress(ValueError):  # A cell that is still empty.
             parts |= {name: cell.cell_contents for name, cell in cells}
-        used = sorted(_names(item.__code__) & item.__globals__.keys())
-        return parts | {name: item.__globals__[name] for name in used}
+        names = sorted(_names(item.__code__))
+        parts |= {name: item.__globals__[name] for name in names if name in item.__globals__}
+        modules = [v for v in parts.values() if isinstance(v, types.ModuleType)]
+        return parts | {f"{m.__name__}.{n}": vars(m).get(n) for m in modules for n in names}
     if isinstance(item, types.FunctionType | staticmethod):
         return {"wrapped": getattr(item, "__wrapped__", None)}
     classes = item.__mro__ if isinstance(item, type) else type(item).__mro__
     holders = [*filter(_is_users, reversed(classes))]
-    if isinstance(item, torch.nn.Module | types.SimpleNamespace) or _is_users(type(item)):
+    if isinstance(item, _HOLDERS) or _is_users(type(item)):
         holders.append(item)
     own = {k: v for holder in holders for k, v in getattr(holder, "__dict__", {}).items()}
     return {k: v for k, v in own.items() if k == "__call__" or not k.startswith("__")}

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.analysis.chunks import RESULTS, Chunk
-from torchcdm.analysis.identity import digest, field_digest
+from torchcdm.analysis.identity import digest, field_digests
 from torchcdm.analysis.lyapunov import measure
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.sizing import members_that_fit
@@ -71,7 +71,7 @@ class Sweep:
         members, system, x = self.members, self.members.system, self.members.starts
         own = {name: v for name, v in system.params.items() if name not in members.axes}
         return {
-            "field": field_digest(system, x, self.t0, self.t0 + self.transient + self.duration),
+            **field_digests(system, x, self.t0, self.t0 + self.transient + self.duration),
             "starts": digest(x, *own, *own.values()),
             "grid": digest(*members.axes, *members.axes.values()),
             "names": list(members.axes),

@@ -76,7 +76,10 @@ def sweep(
             plan = Sweep(members, options, duration, transient, system.columns(k), t0, seed)
             results = Results(members.shape, plan.k, members.starts.dtype)
             job = plan.identity() if out is not None or team.size > 1 else {}
-        _require_same(team, job | {"engine": options.engine, "chunk": chunk, "out": out is None})
+        # What a field can reach, such as a script's arguments, may well hold the rank.
+        own = {"reach": None, "engine": options.engine, "chunk": chunk, "out": out is not None}
+        _require_same(team, job | own)
+        job = team.first(job.copy)
         folder = None if out is None else Folder(Path(out).expanduser(), job)
         if folder is not None:
             _reopen(team, folder, results, options.engine)
