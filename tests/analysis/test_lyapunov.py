@@ -48,6 +48,25 @@ def test_the_defaults_do_not_depend_on_units(engine, second, metre):
 
 
 @both
+@pytest.mark.parametrize("dt", [None, 0.01])
+def test_each_variable_may_have_its_own_unit(engine, dt):
+    units = torch.tensor([1e-6, 1, 1e4], dtype=torch.float64)
+    duration = 2000 if engine == "fused" else 0.5
+    found = cdm.lyapunov_spectrum(
+        lambda x: LORENZ(0, x / units) * units, units, duration, dt=dt, engine=engine
+    ).exponents
+    assert found.sum().item() == pytest.approx(-41 / 3, abs=1e-3)
+    assert engine != "fused" or found.tolist() == pytest.approx([0.9056, 0, -14.5723], abs=0.02)
+
+
+def test_units_too_far_apart_give_nan_with_the_remedy():
+    units = torch.tensor([1e-12, 1, 1e12], dtype=torch.float64)
+    with pytest.warns(RuntimeWarning) as caught:
+        found = cdm.lyapunov_spectrum(lambda x: LORENZ(0, x / units) * units, units, 50)
+    assert found.exponents.isnan().all() and "Rescale" in str(caught[0].message)
+
+
+@both
 def test_a_state_at_rest_can_be_switched_on(engine):
     found = cdm.lyapunov_spectrum(
         lambda t, x: -(x**3) - x + (t > 1), [0.0], 5, transient=15, engine=engine

@@ -15,14 +15,13 @@ from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum, summarise
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
-from torchcdm.engines.orthonormal import random_frame
 from torchcdm.engines.rates import warn_of_coarse_steps
 from torchcdm.errors import integer, number, positive, warn
 from torchcdm.fields import System, bind, own_modes
 from torchcdm.fields.binding import bind_flat, recheck
 from torchcdm.fields.layout import home
 from torchcdm.fields.probes import agree
-from torchcdm.status import warn_of_failures
+from torchcdm.status import Status, warn_of_failures
 
 _BLOCKS = 64
 
@@ -90,19 +89,18 @@ def begin(
     if x0 is None:
         raise ValueError("x0 is None, but a new run needs starts. Did you mean to pass resume?")
     system, x = bind(field, x0, t0, params=params)
-    if transient is None:
-        transient = duration // 10 if system.discrete else duration / 10
-    transient = system.span("transient", transient, or_zero=True)
+    transient = default_transient(system, transient, duration)
     k = system.columns(k)
     frames = x.element_size() * system.n * (k + 1) * (4 * len(x) + 20)
     require_memory(frames + 40 * _BLOCKS * len(x) * k, x, k)
-    state = Tangent.start(x.detach(), random_frame(system.n, k, seed, x))
-    sums = torch.zeros(1, len(x), k, dtype=torch.float64, device="cpu")
-    own = {name: values.detach().clone() for name, values in system.params.items()}
-    times = sums.new_zeros(0)
-    return system, Run(
-        system.layout, solver, own, seed, t0, transient, state, times, sums, sums[0], x
-    )
+    return system, Run.start(system, x, solver, k, t0, seed, transient)
+
+
+def default_transient(system: System, transient: float | None, duration: float) -> float:
+    """The given transient, checked, or else a tenth of the duration."""
+    if transient is None:
+        transient = duration // 10 if system.discrete else duration / 10
+    return system.span("transient", transient, or_zero=True)
 
 
 def measure(
@@ -149,6 +147,12 @@ def measure(
     if not state.status.all():
         recheck(system, last, state.x)
         warn_of_coarse_steps(system, run.solver, last, state.x, duration)
+    if not system.discrete and (overwhelmed := (lost > 0).any(1).to(state.x.device)).any():
+        state = replace(state, status=state.status.where(~overwhelmed, Status.STALLED))
+        warn(
+            f"One step distorted the frame beyond what {state.x.dtype} can hold, so those members "
+            "count as stalled. Rescale the variables to similar sizes, or use a shorter dt."
+        )
     times = torch.cat([before, before[-1] + before.new_tensor(edges[1:])])
     ended = replace(run, state=state, times=times, sums=sums, lost=lost * system.discrete)
     ended = replace(ended, fingerprint=_fingerprint(system, ended))

@@ -20,9 +20,9 @@ def progress_bar(progress: bool | None, label: str) -> Iterator[Tick]:
         desc=label,
         disable=progress is False or sys.stderr is None,
         delay=0 if progress else 3,
-        mininterval=0.2 if watched else 5,  # Keep log files short.
+        mininterval=0.2 if watched else 20,  # Keep log files short.
         miniters=0,
-        leave=bool(progress),
+        leave=bool(progress) or not watched,
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
     ) as bar:
 
@@ -31,3 +31,4 @@ def progress_bar(progress: bool | None, label: str) -> Iterator[Tick]:
                 bar.update(max(0, min(1000, round(1000 * fraction)) - bar.n))
 
         yield tick
+        tick(1)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torchcdm.engines import Solver, Tangent
+from torchcdm.engines.orthonormal import random_frame
+from torchcdm.fields import System
 from torchcdm.fields.layout import Layout
 
 _MOST_HISTORY = 128
@@ -27,6 +29,24 @@ class Run:
     sums: Tensor  # (H, B, k), the log growth up to each of those times.
     lost: Tensor  # (B, k), as in Growth.
     fingerprint: Tensor  # The field's value at the last state, to notice another field.
+
+    @classmethod
+    def start(
+        cls,
+        system: System,
+        x: Tensor,
+        solver: Solver,
+        k: int,
+        t0: float,
+        seed: int,
+        transient: float,
+    ) -> "Run":
+        """At the states x, with a random frame that every member shares."""
+        state = Tangent.start(x.detach(), random_frame(system.n, k, seed, x))
+        sums = torch.zeros(1, len(x), k, dtype=torch.float64, device="cpu")
+        params = {name: values.detach().clone() for name, values in system.params.items()}
+        settings = (system.layout, solver, params, seed, t0, transient)
+        return cls(*settings, state, sums.new_zeros(0), sums, sums[0], x)
 
     @property
     def t(self) -> float:
@@ -61,7 +81,7 @@ class Run:
         return settings, tensors | {f"param{i}": v for i, v in enumerate(self.params.values())}
 
     @classmethod
-    def unflatten(cls, settings: dict[str, Any], tensors: dict[str, Tensor]) -> "Run":
+    def unflatten(cls, settings: dict[str, Any], tensors: dict[str, Any]) -> "Run":
         shapes = tuple(map(tuple, settings["layout"]["shapes"]))
         return cls(
             layout=Layout(**(settings["layout"] | {"shapes": shapes})),

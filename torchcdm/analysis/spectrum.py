@@ -81,7 +81,7 @@ class Spectrum:
                 f"  Kaplan–Yorke dimension {dimension[0]:.4g}, status {_names(int(status))}"
             )
             return "\n".join(lines)
-        heads = "".join(f"{f'λ{j + 1}':>12}{'':11}" for j in range(min(k, 3)))
+        heads = "".join(f"{f'λ{j + 1}':>13}{'':10}" for j in range(min(k, 3)))
         lines.append(f"  member{heads}{' ...' * (k > 3)}  dimension  status")
         for i in range(min(size, _ROWS)):
             row = "".join(_estimate(exponents[i, j], stderr[i, j]) for j in range(min(k, 3)))
@@ -111,7 +111,7 @@ def summarise(run: Run, engine: str) -> Spectrum:
 
 
 def _estimate(value: Tensor, error: Tensor) -> str:
-    return f"{value:12.6g} ± {error:<8.2g}"
+    return f"{value:13.6g} ± {error:<7.2g}"
 
 
 def _names(status: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -32,7 +32,14 @@ class TorchdiffeqEngine:
     name = "torchdiffeq"
 
     def __init__(
-        self, system: System, task: Task, solver: Solver, state: Tangent, t: float, adjoint: bool
+        self,
+        system: System,
+        task: Task,
+        solver: Solver,
+        state: Tangent,
+        t: float,
+        span: float,
+        adjoint: bool = False,
     ) -> None:
         self.system, self.task, self.solver, self.adjoint = system, task, solver, adjoint
         _, self._length, self._k = state.frame.shape
@@ -44,10 +51,13 @@ class TorchdiffeqEngine:
         self._example = self._arguments(t, self._pack(state.x, state.frame))
         self._function: Callable[..., Tensor] = partial(self._derivative, system)
         self._replay = None
-        if system.plan.clock is not int and (system.plan.style != "loop" or len(state.x) <= 8):
+        brief = solver.steps(span, system.discrete) in range(16 if system.discrete else 4)
+        unwieldy = system.plan.clock is int or (system.plan.style == "loop" and len(state.x) > 8)
+        if not (brief or unwieldy):
             self._example[0] = self._example[0].detach().requires_grad_(self._graph)
             self._replay = replayed(self._derivative, system, *self._example)
         self._function = self._replay or self._function
+        self._lean = self._replay is not None and not self._graph  # Nothing needs autograd.
 
     def compile(self) -> None:
         """Hand the traced derivative to torch.compile, which repays its build on long jobs."""
@@ -57,7 +67,7 @@ class TorchdiffeqEngine:
                     compiled = torch.compile(self._replay, dynamic=False)
                 found, expected = compiled(*self._example), self._replay(*self._example)
                 if (found - expected).norm() <= torch.finfo(found.dtype).eps ** 0.6 * found.norm():
-                    self._function = compiled
+                    self._function, self._lean = compiled, False
 
     def advance(
         self, state: Tangent, t: float, span: float, tick: Tick | None = None
@@ -81,12 +91,14 @@ class TorchdiffeqEngine:
             if not alive.all():  # Stand-ins keep NaN out of the shared parameters' gradients.
                 x, frame, coefficients = (_stand_in(v, alive) for v in (x, frame, coefficients))
             y = self._pack(x, frame)
-            if adaptive is not None:
-                y, reached, full, failures = self._adapt(adaptive, y, alive, t, done, end, interval)
-            else:
-                count = int(min(interval, end - done))
-                y = self._stride(y, t + span * done / end, span / end, count)
-                reached, full, failures = done + count, count == interval, torch.zeros_like(status)
+            with torch.inference_mode() if self._lean else nullcontext():
+                if adaptive is not None:
+                    y, reached, failures = self._adapt(adaptive, y, alive, t, done, end, interval)
+                else:
+                    count = int(min(interval, end - done))
+                    y = self._stride(y, t + span * done / end, span / end, count)
+                    reached, failures = done + count, torch.zeros_like(status)
+            full = reached not in (done, end) if adaptive else reached - done == interval
             new_x, new_frame, new_coefficients, growth, strains = self._settle(y, coefficients)
             broken = ~new_x.isfinite().all(1) | (strains.isnan() & (interval == 1))
             failures = failures.where(failures > 0, Status.DIVERGED * (broken & alive))
@@ -144,7 +156,7 @@ class TorchdiffeqEngine:
 
     def _adapt(
         self, steps: Adaptive, y: Tensor, alive: Tensor, t: float, at: float, end: float, count: int
-    ) -> tuple[Tensor, float, bool, Tensor]:
+    ) -> tuple[Tensor, float, Tensor]:
         """Up to `count` adaptive steps. For the adjoint, a first pass only chooses them."""
         flow, adjoint = self._flow(t + at), self._adjoint_parameters()
         with torch.set_grad_enabled(torch.is_grad_enabled() and adjoint is None):
@@ -154,7 +166,7 @@ class TorchdiffeqEngine:
                 sorted({time - at for time in times}, key=abs), dtype=widest(y.device)
             )
             reached = along(flow, y, grid, self.solver, adjoint) if len(grid) > 1 else y
-        return reached, times[-1], times[-1] != end, failures
+        return reached, times[-1], failures
 
     def _adjoint_parameters(self) -> tuple[Tensor, ...] | None:
         wanted = self.adjoint and self._graph and torch.is_grad_enabled()

@@ -34,7 +34,7 @@ def require_memory(needed: float, x: torch.Tensor, k: int) -> None:
         fits = int(k * available / needed / 2)
         remedy = f"Ask for fewer tangent vectors, such as k={min(fits, 16)}" if fits else ""
         raise ValueError(
-            f"this job needs about {needed / 2**30:.3g} GiB for {len(x)} members of {x.shape[1]} "
-            f"variables with k={k}, but {available / 2**30:.3g} GiB is available. "
+            f"this job needs about {needed / 2**30:,.1f} GiB for states of shape {tuple(x.shape)} "
+            f"with k={k}, but {available / 2**30:,.1f} GiB is available. "
             f"{remedy or 'Use a small k'}, or run fewer members at a time."
         )

@@ -42,7 +42,7 @@ def select_engine(
         )
     cost = math.inf if solver.engine == "fused" else 0.0
     if solver.engine == "auto" and not graph:
-        cost = _eager_seconds(system, solver, state, t, span, stops)
+        cost = eager_seconds(system, solver, state, t, span, stops)
     if cost > _FUSED_BUILD:
         try:
             return FusedEngine(system, task, solver, state, t, span, budget=cost)
@@ -51,15 +51,20 @@ def select_engine(
                 raise ValueError(
                     f"engine='fused' cannot run this job, because {reason}. Use engine='auto'."
                 ) from reason
-            if cost > _LONG or reason.fault:
-                warn(f"this job runs on the slower torchdiffeq engine, because {reason}.")
-    engine = TorchdiffeqEngine(system, task, solver, state, t, adjoint)
+            warn_of_fallback(reason, cost)
+    engine = TorchdiffeqEngine(system, task, solver, state, t, span, adjoint)
     if cost > 3 * _TORCH_COMPILE:
         engine.compile()
     return engine
 
 
-def _eager_seconds(
+def warn_of_fallback(reason: Unfusable, seconds: float) -> None:
+    """Say why a job is not fused, if it is long or something went wrong."""
+    if seconds > _LONG or reason.fault:
+        warn(f"this job runs on the slower torchdiffeq engine, because {reason}.")
+
+
+def eager_seconds(
     system: System, solver: Solver, state: Tangent, t: float, span: float, stops: int
 ) -> float:
     steps: float | None = solver.steps(span, system.discrete)
@@ -68,7 +73,7 @@ def _eager_seconds(
         rate = fastest_rate(system, t, state.x)
         if not system.autonomous(t, state.x):  # The forcing's own time scale is unknown.
             rate = max(rate, 1.0)
-        steps, stages = abs(span) * max(6 * rate, 1 / (solver.dt or math.inf)), 8
+        steps, stages = stops + abs(span) * max(10 * rate, 1 / (solver.dt or math.inf)), 12
     probe, point = nearby(system, state.x, 1)
     results = probe.observe(probe.clock(t), point, point).results
     size, _, k = state.frame.shape

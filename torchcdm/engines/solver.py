@@ -30,7 +30,8 @@ class Solver:
         for name in options:
             if name not in names:
                 raise TypeError(f"{name!r} is not a solver option. {suggest(name, names)}")
-        given = {"engine": engine} | {k: v for k, v in options.items() if v is not None}
+        given: dict[str, Any] = {"engine": engine}
+        given |= {name: value for name, value in options.items() if value is not None}
         one_of("engine", given["engine"], ENGINES)
         if "method" in given:
             one_of("method", given["method"], SOLVERS)

@@ -68,7 +68,7 @@ class Tape(Tracer):
                 body.append(line)
         scope = dict(self._constants)
         exec("\n    ".join([f"def replay({', '.join(self._inputs)}):", *reversed(body)]), scope)
-        return scope.pop("replay")  # type: ignore[no-any-return]
+        return scope.pop("replay")
 
     def _spell(self, value: Any) -> str:
         if isinstance(value, list | tuple) and any(True for _ in tensors_in(value)):

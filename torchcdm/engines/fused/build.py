@@ -4,6 +4,7 @@ import atexit
 import ctypes
 import functools
 import hashlib
+import importlib.util
 import os
 import platform
 import shlex
@@ -32,12 +33,14 @@ def vector_bytes() -> int:
 
 
 def _find_compiler() -> list[str]:
-    """The compiler's path, followed by any flags that came with it in $CC."""
+    """The compiler's path, with any arguments that came with it in $CC."""
     chosen = os.environ.get("CC")
     for name, *flags in [shlex.split(chosen)] if chosen else [["cc"], ["gcc"], ["clang"]]:
         if path := shutil.which(name):
             return [path, *flags]
-    where = f"CC={chosen!r} is not a program" if chosen else "install GCC or Clang, or set CC"
+    if not chosen and (zig := importlib.util.find_spec("ziglang")) and zig.origin:
+        return [str(Path(zig.origin).with_name("zig")), "cc"]
+    where = f"CC={chosen!r} is not a program" if chosen else "install GCC, Clang or ziglang"
     raise Unfusable(f"there is no C compiler ({where})")
 
 
@@ -85,7 +88,7 @@ def _compile(compiler: list[str], source: str) -> bytes:
             Path(folder, "kernel.c").write_text(source, "utf-8")
             for tuning in (native, []):
                 files = ["kernel.c", "-o", "kernel.so", "-lm"]
-                command = [compiler[0], *_FLAGS, *tuning, *compiler[1:], *files]
+                command = [*compiler, *_FLAGS, *tuning, *files]
                 run = subprocess.run(
                     command, cwd=folder, capture_output=True, text=True, errors="replace"
                 )

@@ -9,7 +9,7 @@ INLINE void dense_block(scalar *RESTRICT out, const scalar *RESTRICT in, const w
                         int rows, count depth, count stride, int vectors) {
   wide sums[6][8];
   UNROLLED(r, rows) UNROLLED(j, vectors) sums[r][j] = (wide){0};
-  PRAGMA(GCC unroll 2) LOOP(d, depth) {
+  PRAGMA(GCC unroll 1) LOOP(d, depth) {
     UNROLLED(r, rows) UNROLLED(j, vectors) sums[r][j] += in[r * depth + d] * panel[d * vectors + j];
   }
   UNROLLED(r, rows) UNROLLED(j, vectors) ((wide *)(out + r * stride))[j] = sums[r][j];

@@ -124,7 +124,7 @@ class FusedEngine:
         step = step or 0.1 / max(fastest_rate(system, t, x), 1 / abs(span))
         span = math.copysign(min(abs(span), 4 * step), span)
         found = self._call(probe, _member_tensors(system, x), t, span)
-        reference = TorchdiffeqEngine(system, self.task, self.solver, probe, t, adjoint=False)
+        reference = TorchdiffeqEngine(system, self.task, self.solver, probe, t, span)
         expected = reference.advance(probe, t, span)
         tolerance = self.blueprint.eps**0.4
         if self.blueprint.defines["ADAPTIVE"]:

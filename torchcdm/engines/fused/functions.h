@@ -21,8 +21,9 @@ INLINE real r_ne(real a, real b) { return CHOOSE(a != b, S(1), S(0)); }
 INLINE real r_where(real test, real a, real b) { return CHOOSE(test != S(0), a, b); }
 INLINE real r_maximum(real a, real b) { return CHOOSE((a > b) | (a != a), a, b); }
 INLINE real r_minimum(real a, real b) { return CHOOSE((a < b) | (a != a), a, b); }
-INLINE real larger(real a, real b) { return CHOOSE(a > b, a, b); } /* b if either is NaN. */
-INLINE real smaller(real a, real b) { return CHOOSE(a < b, a, b); }
+/* One instruction each. They give b if either is NaN. */
+INLINE real larger(real a, real b) { LANEWISE(LANE(a, l) > LANE(b, l) ? LANE(a, l) : LANE(b, l)); }
+INLINE real smaller(real a, real b) { LANEWISE(LANE(a, l) < LANE(b, l) ? LANE(a, l) : LANE(b, l)); }
 
 #ifdef __CUDACC__
 UNARY(exp) UNARY(expm1) UNARY(log) UNARY(log1p) UNARY(tanh) UNARY(sin) UNARY(cos)

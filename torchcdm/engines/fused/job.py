@@ -12,7 +12,7 @@ _POINTERS = [f"{when}_{name}" for when in ("start", "end") for name in _TANGENT]
 class Job(ctypes.Structure):
     """Keep this in step with `Job` in types.h."""
 
-    _fields_: ClassVar = [  # type: ignore[misc]
+    _fields_: ClassVar = [
         *(
             (name, ctypes.c_void_p)
             for name in (*_POINTERS, "growth", "params", "inputs", "pool", "tables")

@@ -102,9 +102,11 @@ CALLED void settle(Job *job, Member *m, real *RESTRICT y, real *RESTRICT saved,
     } else {
       LANE(keep, l) = 1;
       LOOP(i, GROWTH) job->growth[member->index * GROWTH + i] += LANE(growth[i], l);
+      /* Attempts that were all rejected say nothing about how long an interval may be. */
+      int full = member->since == member->interval && (!ADAPTIVE || member->t > member->saved_t);
       if (seen > STRAIN_AIM && can_shorten) member->interval /= 2;
-      else if (!TURNS && seen * seen < STRAIN_AIM && member->since == member->interval &&
-               member->interval < LONGEST_INTERVAL) member->interval *= 2;
+      else if (!TURNS && full && seen * seen < STRAIN_AIM && member->interval < LONGEST_INTERVAL)
+        member->interval *= 2;
       member->saved_t = member->t;
       /* A frame that will be handed to the user is factored once more, which makes it exact. */
       member->active = !has_arrived(job, member) || (NC && !TURNS && member->since);

@@ -94,12 +94,14 @@ class Lowering(Tracer):
         if name == "constant_pad_nd":
             fill = self.graph.constant(args[2] if len(args) > 2 else 0)
             return func(torch.tensor(self.ids(args[0])), args[1], int(fill)).numpy()
-        if name in MOVES:
+        if name in MOVES and not (name == "gather" and self.is_live(args[2])):
             return self._move(name, func, args) if not kwargs.get("reduce") else None
         if name in RULES:
             first, *rest = tree_map_only(Tensor, self._values, args)
             first = Values(self.graph, np.empty(0, np.int64)).lift(first)
             result = RULES[name](first, *rest, **tree_map_only(Tensor, self._values, kwargs))
+            if isinstance(result, tuple):
+                return [part.ids for part in result]
             truth = name == "add" and torch.result_type(*args[:2]) == torch.bool
             return (result > 0).ids if truth else result.ids
         if func is None:
@@ -123,7 +125,7 @@ class Lowering(Tracer):
                 moved[place] = int(self.graph.constant(argument))
         if name == "copy" and args[1].is_floating_point() and not args[0].is_floating_point():
             return None
-        return func(*moved).numpy()  # type: ignore[no-any-return]
+        return func(*moved).numpy()
 
     def _product(self, name: str, *factors: Tensor, beta: float = 1, alpha: float = 1) -> Values:
         *bias, a, b = factors

@@ -105,9 +105,24 @@ def _reduction(op: str, average: bool = False) -> Callable[..., Values]:
     return reduce
 
 
-def _extreme(op: str) -> Callable[..., Values]:
-    """max and min over everything. Along an axis they give indices too, which have no rule."""
-    return lambda a: _reduction(op)(a)
+def _extreme(op: str) -> Callable[..., Any]:
+    """max or min. Along an axis, the first index at which it is reached comes too."""
+
+    def reduce(a: Values, dim: int | None = None, keepdim: bool = False) -> Any:
+        if dim is None:
+            return _reduction(op)(a)
+        best = _reduction(op)(a, dim, True)
+        places = a.call("eq", a, best).where(np.indices(a.ids.shape)[dim], a.ids.shape[dim] - 1)
+        return best, _reduction("minimum")(places, dim, keepdim)
+
+    return reduce
+
+
+def _pick(a: Values, dim: int, index: Values) -> Values:
+    """gather at indices that depend on the state, by trying each."""
+    choices = a.ids[..., None].swapaxes(dim % a.ids.ndim, -1)
+    chosen = a.call("eq", a.like(index.ids[..., None]), np.arange(choices.shape[-1]))
+    return _fold("add", chosen.where(a.like(choices), 0))
 
 
 def _cumsum(a: Values, dim: int, dtype: Any = None) -> Values:
@@ -156,7 +171,7 @@ def _scaled(b: Any, alpha: Any) -> Any:
     return b if alpha == 1 else b * alpha
 
 
-RULES: dict[str, Callable[..., Values]] = {
+RULES: dict[str, Callable[..., Any]] = {
     **{op: _function(op) for op in _FUNCTIONS},
     "add": lambda a, b, alpha=1: a + _scaled(b, alpha),
     "sub": lambda a, b, alpha=1: a - _scaled(b, alpha),
@@ -202,6 +217,8 @@ RULES: dict[str, Callable[..., Values]] = {
     "max": _extreme("maximum"),
     "min": _extreme("minimum"),
     "cumsum": _cumsum,
+    "gather": _pick,
+    "softshrink_backward": lambda grad, a, width: (a.call("abs") <= width).where(0, grad),
 }
 
 

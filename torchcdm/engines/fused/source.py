@@ -140,7 +140,8 @@ def _runs(indices: Ids) -> list[tuple[int, int]] | None:
     """Cut the positions into runs along which every index is linear, unless there are too many."""
     total = indices.shape[1]
     bends = np.flatnonzero(np.diff(indices, 2).any(0)) + 2  # A run through p − 2 ends before p.
-    runs, start = [], 0
+    runs: list[tuple[int, int]] = []
+    start = 0
     while start < total and len(runs) <= _MOST_RUNS:
         end = next(iter(bends[np.searchsorted(bends, start + 2) :]), total)
         end = start + 1 if end - start == 2 else end

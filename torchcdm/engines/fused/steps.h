@@ -114,7 +114,8 @@ INLINE real error_ratio(const real *y, const real *z, const real *error, real rt
     worst = larger(r_abs(error[i]) / (rtol * larger(r_abs(y[i]), r_abs(z[i])) + floor), worst);
   COLUMNS(j) {
     count at = NX + j * NV;
-    worst = larger(largest(error + at, NV) / (rtol * largest(y + at, NV)), worst);
+    real length = larger(largest(y + at, NV), largest(z + at, NV));
+    worst = larger(largest(error + at, NV) / (rtol * length), worst);
   }
   for (count i = NX + FRAME; i < SIZE; i++)
     worst = larger(r_abs(error[i]) / (rtol * (S(1) + r_abs(y[i]))), worst);
