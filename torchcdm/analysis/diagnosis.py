@@ -11,6 +11,7 @@ from torch import Tensor
 from torchcdm.analysis import evidence
 from torchcdm.analysis.evidence import Motion, Signs
 from torchcdm.analysis.lyapunov import _reopen, begin, measure, warn_of_doubts
+from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.recurrence import Shape, find_shapes
 from torchcdm.analysis.report import Check, Report
 from torchcdm.analysis.run import Run
@@ -64,7 +65,11 @@ def diagnose(
     assert spectrum._run is not None
     run, duration = spectrum._run, float(duration)
     solved_by = replace(run.solver, engine="fused") if spectrum.engine == "fused" else run.solver
-    return _report(spectrum, run, Survey(system, task, solved_by, log, duration), task.trace)
+    with progress_bar(progress, "Examining the orbit") as tick:
+        survey = Survey(system, task, solved_by, log, duration, tick)
+        report = _report(spectrum, run, survey, task.trace)
+        tick(1)
+    return report
 
 
 def _report(spectrum: Spectrum, run: Run, survey: Survey, traced: bool) -> Report:
@@ -73,7 +78,9 @@ def _report(spectrum: Spectrum, run: Run, survey: Survey, traced: bool) -> Repor
     exponents = history[-1]
     samples = survey.sample(k)
     error = evidence.numerical_error(run, survey.frequency, system.discrete)
-    signs = evidence.read_signs(run.times, history, survey.frequency, error)
+    # At a stiff sink f is round-off, and its frequency is not that of the leading exponents.
+    bias = evidence.numerical_error(run, survey.frequency.minimum(survey.pace), system.discrete)
+    signs = evidence.read_signs(run.times, history, survey.frequency, bias)
     motion = evidence.read_motion(run, survey, samples, exponents, signs)
     flow, flow_error, total = _volume(survey, samples, exponents, error, traced)
     checks = {
@@ -91,7 +98,11 @@ def _report(spectrum: Spectrum, run: Run, survey: Survey, traced: bool) -> Repor
         "lacks_zero": checks["zero"].failed,
     } | (vars(signs) | vars(motion))
     columns = {f.name: facts[f.name].tolist() for f in fields(Case) if f.name in facts}
-    shared = {"n": system.n, "discrete": system.discrete, "autonomous": survey.autonomous}
+    shared: dict[str, Any] = {
+        "n": system.n,
+        "discrete": system.discrete,
+        "autonomous": survey.autonomous,
+    }
     cases = (
         Case(**{name: v[i] for name, v in columns.items()}, **shared, brief=brief, shape=shape)
         for i, shape in enumerate(shapes)
@@ -136,7 +147,8 @@ def _volume(
         return sums[-1] / duration, standard_error(times - times[0], sums)
 
     total, total_error = average([growth.logs.sum(1) for growth in growths])
-    limit = _SUM_TOLERANCE * (exponents.abs().sum(1) + 1 / duration) + n * error
+    forgiven = n * error.minimum(survey.frequency * _SUM_TOLERANCE / 10)
+    limit = _SUM_TOLERANCE * (exponents.abs().sum(1) + 1 / duration) + forgiven
     if traced:
         flow, flow_error = average([growth.trace for growth in growths])
     else:
@@ -173,7 +185,7 @@ def _shapes(
     wanted: Tensor,
 ) -> list[Shape]:
     """Look at the shape of each orbit for as long as its verdict could depend on it."""
-    wanted = wanted & ~(motion.still | motion.growing)
+    wanted = wanted & ~(motion.still | motion.growing) & (survey.frequency * survey.duration > 4)
     wanted &= ~(motion.slowing if survey.autonomous else signs.negative[:, 0])
     passes = torch.where(signs.regular[:, 0] | signs.ended[:, 0], math.inf, 1).where(wanted, 0)
     across = 0 if survey.system.discrete else 1  # The first exponent that is not along the orbit.

@@ -76,7 +76,7 @@ def _figures(report: Report) -> list[str]:
         spectrum = replace(spectrum, history=spectrum.history[:, :_MEMBERS], **cut)
     if spectrum.exponents.isnan().all():
         return []
-    figures = {
+    figures: dict[str, Callable[[Any], Any]] = {
         "Convergence: the running estimates of the exponents.": partial(
             plots.convergence, spectrum
         ),

@@ -50,8 +50,10 @@ def find_shapes(
     closure = partial(_map_closure, survey.autonomous) if discrete else _flow_closure
     covered = torch.zeros_like(steps)
     for number, (stride, count) in enumerate(_PASSES):
-        unknown = torch.tensor([not (s.period or s.torus) for s in shapes], device="cpu")
-        wanted = unknown & (passes > number) & (covered < survey.duration)
+        known = [bool(s.period) or (s.torus and stride > 1) for s in shapes]
+        wanted = (
+            ~torch.tensor(known, device="cpu") & (passes > number) & (covered < survey.duration)
+        )
         covered = steps * stride * count
         for step in steps[wanted].unique().tolist():
             members = (wanted & (steps == step)).nonzero()[:, 0]

@@ -121,7 +121,8 @@ def title(report: Report) -> str:
 def tally(report: Report) -> str:
     verdicts = listed(report.verdict)
     counts = sorted(((verdicts.count(v), v) for v in set(verdicts)), reverse=True)
-    return f"All {len(verdicts)} members: {', '.join(f'{n} {v}' for n, v in counts)}."
+    found = ", ".join(f"{n} {v}" for n, v in counts) if counts[1:] else f"all {verdicts[0]}"
+    return f"{len(verdicts)} members: {found}."
 
 
 def reasons(report: Report, members: int) -> list[str]:

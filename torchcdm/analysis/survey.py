@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
+from torchcdm.engines.tangent import Tick
 from torchcdm.fields import Stability, System
 from torchcdm.fields.pointwise import Sample
 from torchcdm.fields.probes import noise
@@ -66,9 +67,10 @@ class Survey:
     """Replays from the states in a `Log`."""
 
     def __init__(
-        self, system: System, task: Task, solver: Solver, log: Log, duration: float
+        self, system: System, task: Task, solver: Solver, log: Log, duration: float, tick: Tick
     ) -> None:
         self.system, self.log, self.duration = system, log, duration
+        self._tick, self._calls = tick, 0
         first, t = log.states[-1], log.times[0] - system.discrete
         self.autonomous = system.autonomous(t, first.x[: system.plan.size or None].nan_to_num(1))
         task = task if first.frame.shape[2] == log.growths[0].k else Task()
@@ -77,17 +79,18 @@ class Survey:
             span = log.times[-1] - t
             stops = 16 * len(log.times)
             self._engine = select_engine(system, task, solver, first, t, span, stops=stops)
-        self.frequency = first.x.new_ones(len(first.x), dtype=torch.float64, device="cpu")
+        # How fast the orbit turns, and how fast the leading tangent vector changes: (B,) each.
+        self.frequency = self.pace = torch.ones(len(first.x), dtype=torch.float64, device="cpu")
         if not system.discrete:
-            ends = [(t, state.x) for t, state in zip(log.times, log.states, strict=True)]
-            (found,) = self._at(ends[len(ends) // 2 :], _frequency, 1)
-            self.frequency = found.nanmedian(0).values.nan_to_num(0, 0)
+            late = list(zip(log.times, log.states, strict=True))[len(log.times) // 2 :]
+            found = self._at(late, _frequencies, 2)
+            self.frequency, self.pace = (v.nanmedian(0).values.nan_to_num(0, 0) for v in found)
 
     def steps(self) -> Tensor:
         """For each member, a time between samples that resolves its turns. There are few values."""
         if self.system.discrete:
             return self.frequency
-        wanted = (2 * math.pi / _PER_TURN / self.frequency).clamp(max=self.duration / 128)
+        wanted = (2 * math.pi / _PER_TURN / self.frequency).clamp(max=self.duration / 64)
         unit = self.duration / math.e  # No round fraction of the run, so none of a forcing period.
         return unit * 2 ** (wanted / unit).log2().round()
 
@@ -95,7 +98,8 @@ class Survey:
         """A few states from each block. Even times could fall in step with the orbit."""
         size, n = self.log.states[0].x.shape
         dense = n <= 4 * k or (n <= _DENSE_UP_TO and size * n * n <= 8 * _ENTRIES_AT_ONCE)
-        count = 4 if size * n * (n if dense else _PROBES) <= 2**16 else 1
+        cheap = size * n * (n if dense else _PROBES) <= 2**16
+        count = 4 if cheap and self.frequency.max() * self.duration > len(self.log.times) else 1
         local = partial(_local, self.system.discrete, k, dense)
         blocks = max(len(self.log.times) - 1, 1)
         parts = []
@@ -141,6 +145,11 @@ class Survey:
                 found.append(Orbit(row, shown[i].tolist(), t, paths[i], rates[i]))
         return tuple(sorted(found, key=lambda orbit: orbit.member))
 
+    def _advance(self, state: Tangent, t: float, span: float) -> tuple[Tangent, Growth]:
+        self._calls += 1  # How many there will be depends on what is found: approach the end.
+        self._tick(self._calls / (self._calls + 2 * len(self.log.times)))
+        return self._engine.advance(state, t, span)
+
     def _walk(
         self, rows: Tensor, block: int, step: float, count: int
     ) -> Iterator[tuple[Tensor, Tensor]]:
@@ -151,53 +160,54 @@ class Survey:
         state = replace(state, status=idle)
         for index in range(count):
             x = state.x[rows]
-            state, growth = self._engine.advance(state, t + index * step, step)
+            state, growth = self._advance(state, t + index * step, step)
             yield x, growth.logs[rows, 0]
 
-    def _within(self, block: int, count: int) -> Iterator[tuple[float, Tensor]]:
+    def _within(self, block: int, count: int) -> Iterator[tuple[float, Tangent]]:
         """States at random times in the first turns after the end of a block."""
         times, state = self.log.times, self.log.states[block]
         t, end = times[block], times[min(block + 1, len(times) - 1)]
         slowest = float(self.frequency.where(self.frequency > 0, math.inf).min())
         span, draw = end - t, random.Random(block)
         if self.autonomous and slowest < math.inf:
-            span = min(span, 50 / slowest)
+            span = min(span, 25 / slowest)
         for index in range(count):
             target = times[block] + span * (index + draw.random()) / count
             target = math.floor(target) if self.system.discrete else target
             if target > t:
-                state, t = self._engine.advance(state, t, target - t)[0], target
-            yield min(t, times[-1] - self.system.discrete), state.x
+                state, t = self._advance(state, t, target - t)[0], target
+            yield min(t, times[-1] - self.system.discrete), state
 
     def _at(
         self,
-        points: list[tuple[float, Tensor]],
-        function: Callable[[Stability, Tensor], tuple[Tensor, ...]],
+        points: list[tuple[float, Tangent]],
+        function: Callable[[Stability, Tensor, Tensor], tuple[Tensor, ...]],
         width: int,
     ) -> list[Tensor]:
-        """`function(stability, x)` at each point, as (points, B, ...). It holds `width` columns."""
-        size, n = points[0][1].shape
+        """`function(stability, x, leading vector)` as (points, B, ...), with `width` columns."""
+        size, n = points[0][1].x.shape
         together = self.autonomous and not self.system.plan.size and not self.system.params
         group = max(1, _ENTRIES_AT_ONCE // (size * n * width)) if together else 1
         found = []
         for i in range(0, len(points), group):
-            x = torch.cat([x for _, x in points[i : i + group]])
-            values = Sample(self.system, [(points[i][0], x)], (len(x),)).map(function, x)
+            x = torch.cat([state.x for _, state in points[i : i + group]])
+            v = torch.cat([state.frame[..., 0] for _, state in points[i : i + group]])
+            values = Sample(self.system, [(points[i][0], x)], (len(x),)).map(function, x, v)
             found.append([v.cpu().double().unflatten(0, (-1, size)) for v in values])
         return [torch.cat(pieces) for pieces in zip(*found, strict=True)]
 
 
-def _frequency(stability: Stability, x: Tensor) -> tuple[Tensor]:
-    """√(‖A²f‖/‖f‖), which is an oscillator's angular frequency in any units of the state."""
-    v, rate = stability.value[..., None], x.new_ones(len(x))
+def _frequencies(stability: Stability, x: Tensor, leading: Tensor) -> tuple[Tensor, ...]:
+    """√(‖A²v‖/‖v‖) for v = f and the leading vector: an oscillator's ω, in any units of state."""
+    v, rates = torch.stack([stability.value, leading], -1), x.new_ones(len(x), 2)
     for _ in range(2):
         v = stability.apply(v / v.abs().amax(1, keepdim=True))
-        rate = rate * v.abs().amax((1, 2)).sqrt()
-    return (rate,)
+        rates = rates * v.abs().amax(1).sqrt()
+    return rates.unbind(1)
 
 
 def _local(
-    discrete: bool, k: int, dense: bool, stability: Stability, x: Tensor
+    discrete: bool, k: int, dense: bool, stability: Stability, x: Tensor, _: Tensor
 ) -> tuple[Tensor, ...]:
     """The fields of `Samples` at one batch of states. Without `dense`, A is not formed."""
     speed = (stability.value - x if discrete else stability.value).abs()

@@ -27,6 +27,7 @@ class Case:
     rising: list[bool]
     regular: list[bool]
     fading: list[bool]
+    damped: list[bool]
     ended: list[bool]
     still: bool
     slowing: bool
@@ -88,6 +89,8 @@ def _at_rest(case: Case) -> Verdict:
             f"The state rests at an equilibrium from which neighbours depart ({case.quote(0)}). "
             "Try a start beside it."
         )
+    if case.damped[0]:
+        return _undecided(f"The motion dies out, but the solver's error could do that. {_FINER}.")
     if case.negative[0]:
         return "fixed point", f"The motion dies out, and {case.quote(0)} is negative."
     if case.ended[0] or case.fading[0]:
