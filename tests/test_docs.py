@@ -39,5 +39,5 @@ def test_the_reference_names_everything_public():
 
 
 def test_importing_loads_neither_matplotlib_nor_the_command_line():
-    code = "import sys, torchcdm; print([m for m in ('matplotlib', 'torchcdm.cli') if m in sys.modules])"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+    code = "import sys, torchcdm; print({'matplotlib', 'torchcdm.cli'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

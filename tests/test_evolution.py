@@ -255,6 +255,17 @@ def test_a_member_that_blows_up_spoils_no_gradient(options):
     assert gain.grad.item() == pytest.approx(-2 / 3, rel=1e-4)  # Of −ln(1 + 2·gain).
 
 
+def test_the_gradient_stays_right_when_a_zeroed_layer_starts_to_train():
+    net, x0 = network(), random(2, 3)
+    evolve, trained = cdm.FrameEvolution(net, "linear", dt=0.1), net[3].weight.detach().clone()
+    net[3].weight.data.zero_()
+    evolve(x0, [0, 0.2])
+    net[3].weight.data.copy_(trained)
+    assert_gradients_match_differences(
+        lambda: evolve(x0, [0, 0.2]).frame.sin().sum(), [net[0].weight], 1e-5
+    )
+
+
 def test_a_module_holds_its_field_and_checks_it_once():
     net, calls = network(), []
     evolve = cdm.FrameEvolution(net, dt=0.1)

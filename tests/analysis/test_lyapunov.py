@@ -188,6 +188,11 @@ def test_a_step_that_is_too_long_is_warned_of():
         cdm.lyapunov_spectrum(lambda x: -25 * x, [1.0], 1, dt=0.1)
 
 
+def test_a_chaotic_map_that_round_off_makes_periodic_is_warned_of():
+    with pytest.warns(RuntimeWarning, match="fall into a cycle"):
+        cdm.lyapunov_spectrum(cdm.systems.Logistic(3.9), torch.tensor(0.3), 100_000)
+
+
 def test_progress_goes_to_standard_error(capsys):
     cdm.lyapunov_spectrum(LORENZ, START, 0.1, dt=0.01, progress=True)
     captured = capsys.readouterr()

@@ -189,7 +189,7 @@ def test_orthonormalisation_off_the_cpu_is_batched_and_never_waits():
     with Devices() as mode:
         factor(torch.randn(50, 6, 4))
     assert "linalg_qr" not in mode.operations and mode.waits == 0
-    q, r = factor(torch.empty(50, 30, 20, device="meta", requires_grad=True))  # A wait would raise.
+    q, _ = factor(torch.empty(50, 30, 20, device="meta", requires_grad=True))  # A wait would raise.
     assert q.shape == (50, 30, 20) and "Qr" not in q.grad_fn.next_functions[0][0].name()
 
 

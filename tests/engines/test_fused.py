@@ -76,6 +76,7 @@ ACTIVATIONS = [
     lambda x: x % 0.7 + x.fmod(0.3) + x.clamp(-0.5, 0.2) + torch.div(x, 0.4, rounding_mode="floor"),
     lambda x: torch.where((x > 0) & ~(x > 1) | (x < -1), x, x * x) + (x > 0.3).double() * x,
 ]
+ACTIVATIONS.append(lambda x: x.index_put((x < 0,), x.new_tensor(0.5)))
 INDEX = torch.tensor([3, 0, 0, 5, 1, 3])
 MIXERS = [
     lambda x: x.softmax(0) + x.log_softmax(0) + x.logsumexp(0),
@@ -99,7 +100,7 @@ def test_the_usual_operations_are_fused(functions):
         return torch.cat([f(part) for f, part in zip(functions, x.view(-1, 6), strict=True)])
 
     x = 2 * torch.randn(5, 6 * len(functions), dtype=torch.float64)
-    assert_kernel_matches(cdm.Field(field, batched=False), x, 1e-10)
+    assert_kernel_matches(cdm.Field(field, batched=False), x, 1e-7)  # Torch has ⅙ in float32.
 
 
 UNARY = [torch.tanh, torch.sin, torch.exp, torch.log, torch.sqrt, torch.relu, torch.neg, torch.abs]
@@ -232,7 +233,8 @@ def test_the_cache_is_private_and_survives_damage(tmp_path, monkeypatch):
 
 
 def test_ctrl_c_stops_an_endless_run():
-    code = "import torchcdm as c; c.lyapunov_spectrum(c.systems.Lorenz(), [1, 1, 20], 1e10, dt=0.01, progress=True)"
+    call = "lyapunov_spectrum(systems.Lorenz(), [1, 1, 20], 1e10, dt=0.01, progress=True)"
+    code = f"from torchcdm import *; {call}"
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as process:
         try:
             process.stderr.read(1)  # The bar is up.

@@ -71,8 +71,17 @@ def test_a_right_field_is_accepted_at_a_start_that_is_lost_in_round_off():
 
 @pytest.mark.parametrize(
     "name",
-    ["layer_norm", "rms_norm", "attention", "convolution_GroupNorm", "convolution_InstanceNorm2d"]
-    + ["hamiltonian", "custom_function", "script", "unpacked"],
+    [
+        "layer_norm",
+        "rms_norm",
+        "attention",
+        "convolution_GroupNorm",
+        "convolution_InstanceNorm2d",
+        "hamiltonian",
+        "custom_function",
+        "script",
+        "unpacked",
+    ],
 )
 def test_the_gradient_through_the_jacobian_matches_differences(name):
     field, x, _ = RIGHT[name]()

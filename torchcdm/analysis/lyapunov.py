@@ -158,13 +158,24 @@ def measure(
     ended = replace(ended, fingerprint=_fingerprint(system, ended))
     spectrum = summarise(ended.thinned(), engine.name)
     if system.discrete:
-        _warn_of_round_off(spectrum.exponents)
+        _warn_of_round_off(spectrum, None if system.plan.clock else float(times[-1]))
     return spectrum
 
 
-def _warn_of_round_off(exponents: Tensor) -> None:
-    """One step of a map cannot resolve a contraction beyond its dtype's precision."""
-    floor = math.log(16 * torch.finfo(exponents.dtype).eps)
+def _warn_of_round_off(spectrum: Spectrum, undriven_steps: float | None) -> None:
+    """A map's dtype bounds the contraction that one step resolves, and how long it stays chaotic.
+
+    A rounded orbit on an attractor of dimension D closes after about eps^(−D/2) steps.
+    """
+    exponents, eps = spectrum.exponents, torch.finfo(spectrum.exponents.dtype).eps
+    chaotic = exponents[..., 0] > 3 * spectrum.stderr[..., 0]
+    period = eps ** (-spectrum.kaplan_yorke.cpu().double() / 2)
+    if undriven_steps and (chaotic.cpu() & (period < undriven_steps)).any():
+        warn(
+            f"In {exponents.dtype} so long an orbit of this map is likely to fall into a cycle, "
+            "which biases its exponents beyond their errors. Use float64, or more and shorter runs."
+        )
+    floor = math.log(16 * eps)
     if ((exponents - exponents[..., :1] < floor) & exponents.isfinite()).any():
         warn(
             f"Exponents more than {-floor:.0f} below the largest may be round-off in "

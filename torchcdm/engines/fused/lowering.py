@@ -24,6 +24,7 @@ from torchcdm.fields.probes import nearby, noise
 from torchcdm.fields.tracing import Tracer, Untraceable, aten, storage
 
 _MOST_SCALARS = 20_000_000
+_UNEXPECTED_FORM = (TypeError, ValueError, RuntimeError, IndexError, AttributeError)
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Lowering(Tracer):
             self._shadow(args[0], keep=True)
         meaning = None
         if "out" not in kwargs:
-            with suppress(TypeError, RuntimeError, IndexError):  # A form that no rule expects.
+            with suppress(*_UNEXPECTED_FORM):
                 meaning = self._meaning(name, pure, args, kwargs)
         result = func(*args, **kwargs)
         made = list(tensors_in(result))
@@ -91,6 +92,11 @@ class Lowering(Tracer):
             return self._product(name, *args, **kwargs).ids
         if name in ("index_add", "scatter_add") or (name == "index_put" and any(args[3:])):
             return self._accumulate(name, *args, **kwargs)
+        if name == "index_put" and self.is_live(args[1]):  # x[mask] = value
+            target, (mask,), value = args[:3]
+            if mask.dtype != torch.bool or mask.shape != target.shape or value.ndim:
+                return None
+            return self._values(mask).where(self._values(value), self._values(target)).ids
         if name == "constant_pad_nd":
             fill = self.graph.constant(args[2] if len(args) > 2 else 0)
             return func(torch.tensor(self.ids(args[0])), args[1], int(fill)).numpy()
@@ -172,7 +178,7 @@ class Lowering(Tracer):
 def _numbers(tensor: Tensor) -> np.ndarray:
     if tensor._is_zerotensor():
         return np.zeros(tensor.shape)
-    return tensor.detach().to("cpu", torch.float64, copy=True).numpy()
+    return tensor.detach().real.to("cpu", torch.float64, copy=True).numpy()
 
 
 def lower(system: System, task: Task, t: float, x: Tensor, length: int) -> Program:

@@ -35,7 +35,7 @@ def inlined_nodes(graph: Graph, live: list[Node]) -> set[Node]:
 
 
 def schedule(graph: Graph, live: list[Node]) -> list[list[Node]]:
-    """An order of evaluation, in which a layer's value and its tangents are one step if they can be.
+    """An order of evaluation. A layer's value and its tangents are one step if they can be.
 
     Then the layer's weights are read once for both.
     """
