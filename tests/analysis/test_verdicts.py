@@ -151,13 +151,30 @@ def test_chaos_that_has_ended_is_not_called_chaos():
     assert "failed" in report.to_dict()["checks"]["drift"]["result"]
 
 
-@pytest.mark.filterwarnings("ignore:Some exponents are -inf")
+@pytest.mark.filterwarnings("ignore:Some exponents are -inf", "ignore:In torch.float32")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_logistic_map_doubles_its_period_on_the_way_to_chaos(dtype):
     r = [2, 2.99, 3.2, 3.5, 3.56, 3.83, 3.9]
     report = cdm.diagnose(systems.Logistic(), torch.tensor(0.3, dtype=dtype), 4096, params={"r": r})
     assert report.verdict == ["fixed point"] * 2 + ["periodic"] * 4 + ["chaotic"]
     assert list(map(period, report.reason[2:6])) == [2, 4, 8, 3]
+
+
+def test_slow_period_doublings_and_narrow_bands_of_chaos_are_not_tori():
+    r = torch.linspace(3.4, 3.6, 100, dtype=torch.float64)
+    report = cdm.diagnose(systems.Logistic(), 0.3, 300, params={"r": r}, engine="fused")
+    assert set(report.verdict) == {"periodic", "chaotic", "undecided"}
+    c = torch.linspace(2.6, 4.4, 24, dtype=torch.float64)
+    report = cdm.diagnose(systems.Rossler(), [1.0, 1, 0], 300, params={"c": c})
+    assert set(report.verdict) <= {"periodic", "chaotic", "undecided"}
+
+
+def test_ever_longer_stays_at_saddles_are_neither_rest_nor_a_cycle():
+    def may_leonard(x):
+        return x * (1 - x - 0.8 * x.roll(1) - 1.3 * x.roll(2))
+
+    report = cdm.diagnose(may_leonard, torch.rand(16, 3, dtype=torch.float64), 1000)
+    assert set(report.verdict) == {"undecided"}
 
 
 def test_a_rotation_is_periodic_if_its_angle_is_rational():

@@ -191,7 +191,7 @@ def _shapes(
     across = 0 if survey.system.discrete else 1  # The first exponent that is not along the orbit.
     pull = torch.zeros_like(error)
     if survey.autonomous and across < exponents.shape[1]:
-        pull = -exponents[:, across].where(signs.negative[:, across] & ~signs.positive[:, 0], 0)
+        pull = -exponents[:, across].where(signs.negative[:, across] & ~signs.rising[:, 0], 0)
     size, limits = samples.size.amax(0), torch.finfo(survey.log.states[0].x.dtype)
     size = size + limits.eps**0.5 * size.amax(1, keepdim=True) + limits.tiny
     return find_shapes(survey, size, pull, error, passes)

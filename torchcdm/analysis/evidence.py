@@ -15,6 +15,7 @@ FEWEST_BLOCKS = 16
 _SIGMAS, _DRIFT_SIGMAS = 3.0, 5.0
 _E_FOLDS = 3.0  # Of growth or decay over the run, below which an exponent has no sign.
 _LATE_E_FOLDS = 1.5  # The same for its second half, in which t² grows by less.
+_SHARP = 0.04
 _ESCAPE = 1e8  # Steady growth by this factor counts as divergence, and decay by it as rest.
 
 
@@ -27,6 +28,7 @@ class Signs:
     negative: Tensor
     rising: Tensor  # Above its error bar, and still growing at the end, however little.
     regular: Tensor  # No more growth than shear gives.
+    sharp: Tensor  # The margin is small beside the orbit's frequency.
     fading: Tensor  # It shrinks in the later part of the run, whatever came before.
     damped: Tensor  # It shrinks, but by no more than the solver's own error could explain.
     drift: Tensor  # The late rate less the earlier one, where that is furthest beyond chance.
@@ -41,6 +43,7 @@ class Motion:
     still: Tensor  # It is down to numerical error, or has fallen 10⁸-fold and still falls.
     slowing: Tensor  # In every variable, it is that or falls exponentially.
     growing: Tensor  # In some variable it grows exponentially, as fast as tangent vectors do.
+    unstable: Tensor  # An equilibrium at the last state would repel.
     escaped: Tensor  # And the state has grown beyond all proportion.
 
 
@@ -91,6 +94,7 @@ def read_signs(times: Tensor, history: Tensor, rate: Tensor, error: Tensor) -> S
         negative=(-exponents > noise + _E_FOLDS / whole) & (-late > _LATE_E_FOLDS) | singular,
         rising=(exponents > noise) & (last > 0) | (last > shear),
         regular=exponents < error + (2 * shear - _E_FOLDS / 2) / whole,
+        sharp=margin < _SHARP * rate[:, None],
         fading=(-late > _LATE_E_FOLDS) & (last < 0),
         damped=(-late > _LATE_E_FOLDS) & (-late < error * whole / 2),
         drift=drift.where(~singular, 0),
@@ -130,9 +134,11 @@ def read_motion(
     rise = (slowest.nan_to_num(0, 0) * quarter).clamp(_LATE_E_FOLDS, math.log(_ESCAPE))
     growing = (logs[-5:].diff(dim=0) > 0).all(0) & (logs[-1] - logs[-5] > rise) & ~still
     growing &= logs[-1] - logs[-3] > rise / 2
+    doubt = torch.finfo(run.state.x.dtype).eps ** 0.5 * survey.frequency  # Of a double eigenvalue.
     return Motion(
         still=(still | falling & (speed[-1] * _ESCAPE < speed[0])).all(1),
         slowing=(falling | (speed[-1] <= blur)).all(1),
         growing=growing.any(1),
+        unstable=survey.instability(exponents.shape[1]) > _E_FOLDS / survey.duration + doubt,
         escaped=(size[-5:].diff(dim=0) > 0).all(0) & (size[-1] > _ESCAPE * size[0]),
     )

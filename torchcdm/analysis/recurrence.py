@@ -18,9 +18,11 @@ from torchcdm.analysis.survey import Survey
 _PASSES = ((1, 512), (1, 2048), (5, 2048), (29, 2048), (211, 2048))  # Stride, and samples.
 _MOST_COLUMNS, _ENTRIES_AT_ONCE = 1024, 2**23
 _STENCIL = 8  # Samples through which an interpolating polynomial passes.
-_COARSEST_GAP = 1e-3  # Of the orbit's size. A closure that is known less well does not count.
+_WIDEST_GAP = 2e-4  # Of the orbit's size. A wider one is never put down to numerical error.
 _NEARLY_THERE = 0.03  # The distance still to go to an attracting cycle, of the orbit's size.
-_STEADY = 1e-3
+_STEADY, _STEADY_MISS = 1e-3, 1e-2  # Changes in the averages of the orbit, and of its near miss.
+_POWERS = np.arange(_STENCIL + 1)
+_FIT = np.linalg.inv((_POWERS - _STENCIL / 2)[:, None] ** _POWERS).T  # Samples to coefficients.
 
 
 @dataclass
@@ -28,7 +30,7 @@ class Shape:
     """What is known of one member's orbit."""
 
     period: float | None = None
-    open_for: float = 0.0  # For so long it was followed closely, and did not close.
+    open_for: float = 0.0  # For so long it did not close, nor come any nearer to closing.
     steady: bool = False  # Its averages converge as fast as only a regular orbit's do.
 
     @property
@@ -64,11 +66,12 @@ def find_shapes(
                         continue
                     y = (x / size[row, columns].maximum(x.abs().amax(0))).numpy()
                     shape, h = shapes[row], step * stride
-                    shape.steady |= _is_steady(y, float(error[row]) * h)
+                    shape.steady |= _is_steady(y, float(error[row]) * h, _STEADY)
                     if stride == 1 or not discrete:
                         lag, is_open = closure(y, float(pull[row]) * h, float(error[row]) * h)
                         shape.period = lag * h if lag else None
-                        shape.open_for = h * len(y) / 2 if is_open else shape.open_for
+                        if is_open or stride == 1:
+                            shape.open_for = is_open * h * len(y) / 2
     return shapes
 
 
@@ -87,7 +90,12 @@ def _map_closure(
         # One return is enough for an autonomous map. A drive may do anything between two.
         if autonomous or np.abs(y[lag:] - y[:-lag]).max() <= allowed[lag - 1]:
             return float(lag), False
-    return None, True
+    lag = int(gaps[: len(lags) // 2].argmin()) + 1
+    miss = y[lag:] - y[:-lag]
+    wraps = np.abs(miss) > 0.9 * np.ptp(y, axis=0)
+    miss = np.where(wraps, np.median(miss, 0), miss)
+    wide = gaps.min() > _WIDEST_GAP * np.ptp(y, axis=0).max() / 10
+    return None, bool(wide) and _misses_steadily(miss, error * lag)
 
 
 def _flow_closure(y: np.ndarray, pull: float, error: float) -> tuple[float | None, bool]:
@@ -109,7 +117,10 @@ def _flow_closure(y: np.ndarray, pull: float, error: float) -> tuple[float | Non
     lags = dips + offsets - start
     doubt = roughness[dips] + error * lags / extent
     to_go = _NEARLY_THERE * -np.expm1(-pull * lags)
-    closed = (gaps <= doubt) & (doubt <= _COARSEST_GAP) | (gaps + roughness[dips] <= to_go)
+    closed = (gaps <= doubt.clip(max=_WIDEST_GAP)) | (gaps + roughness[dips] <= to_go)
+    # Orbits that linger ever longer at saddles also return, but not twice in the same time.
+    again = np.abs(lags[:, None] / lags - 2) < 0.02
+    closed &= (again & (gaps < _NEARLY_THERE)[:, None]).any(0)
     if closed.any():
         lag = lags[closed][0]
         # An orbit that nears its cycle from alternate sides closes first after two turns.
@@ -117,22 +128,34 @@ def _flow_closure(y: np.ndarray, pull: float, error: float) -> tuple[float | Non
             if pull and gap < _NEARLY_THERE and abs(lag / earlier - round(lag / earlier)) < 0.01:
                 return float(earlier), False
         return float(lag), False
-    return None, bool(len(dips) >= 8 and (gaps > 3 * doubt).all())
+    if len(dips) < 8 or (gaps <= 3 * doubt).any():
+        return None, False
+    best = int(np.where(lags < len(y) / 4, gaps, np.inf).argmin())
+    whole = dips[best] - start
+    later = windows[whole:] @ (_FIT @ offsets[best] ** _POWERS)
+    return None, _misses_steadily(later - centres[:-whole], doubt[best])
+
+
+def _misses_steadily(miss: np.ndarray, error: float) -> bool:
+    """Whether the gap (T, n) at the nearest return is regular too, as it is on a torus.
+
+    It shrinks on the way to a weakly attracting cycle, and is erratic in a narrow band of chaos.
+    """
+    return bool(np.ptp(miss, axis=0).max() <= error) or _is_steady(miss, error, _STEADY_MISS)
 
 
 def _nearest(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where the polynomial through each window (R, n, stencil) is nearest 0, and how near."""
-    powers = np.arange(_STENCIL + 1)
-    coefficients = windows @ np.linalg.inv((powers - _STENCIL / 2)[:, None] ** powers).T
-    slopes, s = coefficients[..., 1:] * powers[1:], np.zeros(len(windows))
+    coefficients = windows @ _FIT
+    slopes, s = coefficients[..., 1:] * _POWERS[1:], np.zeros(len(windows))
     for _ in range(6):
-        monomials = s[:, None, None] ** powers
+        monomials = s[:, None, None] ** _POWERS
         value, slope = (coefficients * monomials).sum(2), (slopes * monomials[..., :-1]).sum(2)
         s = (s - (value * slope).sum(1) / np.square(slope).sum(1).clip(min=1e-300)).clip(-1, 1)
     return s, np.abs(value).max(1)
 
 
-def _is_steady(y: np.ndarray, error: float) -> bool:
+def _is_steady(y: np.ndarray, error: float, tolerance: float) -> bool:
     """Whether smoothly weighted averages over the two halves of y (T, n) agree.
 
     On a torus they converge faster than any power of T. Chaos gives 1/√T, and a spiral drifts.
@@ -150,4 +173,5 @@ def _is_steady(y: np.ndarray, error: float) -> bool:
 
     plain = np.maximum(change(2 * u), change((2 * u - 1) ** 2))
     wrapped = change(np.exp(2j * np.pi * u))  # Smooth for an angle that jumps back to 0.
-    return bool((np.minimum(plain, wrapped) < _STEADY).all())
+    wrapped[np.diff(np.sort(u, 0), axis=0).max(0) > 0.05] = np.inf  # An angle leaves no holes.
+    return bool((np.minimum(plain, wrapped) < tolerance).all())

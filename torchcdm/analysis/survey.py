@@ -97,7 +97,7 @@ class Survey:
     def sample(self, k: int) -> Samples:
         """A few states from each block. Even times could fall in step with the orbit."""
         size, n = self.log.states[0].x.shape
-        dense = n <= 4 * k or (n <= _DENSE_UP_TO and size * n * n <= 8 * _ENTRIES_AT_ONCE)
+        dense = self._dense(k)
         cheap = size * n * (n if dense else _PROBES) <= 2**16
         count = 4 if cheap and self.frequency.max() * self.duration > len(self.log.times) else 1
         local = partial(_local, self.system.discrete, k, dense)
@@ -110,6 +110,18 @@ class Survey:
             parts.append((speed.amax(0, keepdim=True), extent.amax(0, keepdim=True), *means))
         parts += parts[-1:] * (PARTS - len(parts))
         return Samples(*map(torch.cat, zip(*parts, strict=True)))
+
+    def instability(self, k: int) -> Tensor:
+        """The growth rate (B,) of A's leading eigenvalue at the last state. NaN if A is large."""
+        if not (self.autonomous and self._dense(k)):
+            return self.frequency * math.nan
+
+        def leading(stability: Stability, *_: Tensor) -> tuple[Tensor]:
+            values = torch.linalg.eigvals(stability.matrix().nan_to_num(0, 0, 0).cpu().double())
+            rates = values.abs().log() if self.system.discrete else values.real
+            return (rates.amax(1).to(stability.value),)
+
+        return self._at([(self.log.times[-1], self.log.states[-1])], leading, self.system.n)[0][0]
 
     def stretch(self, rows: Tensor, step: float, count: int, columns: slice) -> Tensor:
         """Up to `count` evenly spaced states (T, rows, columns), and no more than a run's length.
@@ -144,6 +156,11 @@ class Survey:
             for i, row in enumerate(group.tolist()):
                 found.append(Orbit(row, shown[i].tolist(), t, paths[i], rates[i]))
         return tuple(sorted(found, key=lambda orbit: orbit.member))
+
+    def _dense(self, k: int) -> bool:
+        """Whether A may be formed."""
+        size, n = self.log.states[0].x.shape
+        return n <= 4 * k or (n <= _DENSE_UP_TO and size * n * n <= 8 * _ENTRIES_AT_ONCE)
 
     def _advance(self, state: Tangent, t: float, span: float) -> tuple[Tangent, Growth]:
         self._calls += 1  # How many there will be depends on what is found: approach the end.

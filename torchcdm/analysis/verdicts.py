@@ -26,12 +26,14 @@ class Case:
     negative: list[bool]
     rising: list[bool]
     regular: list[bool]
+    sharp: list[bool]
     fading: list[bool]
     damped: list[bool]
     ended: list[bool]
     still: bool
     slowing: bool
     growing: bool
+    unstable: bool
     escaped: bool
     adds_up: bool
     lacks_zero: bool
@@ -84,10 +86,9 @@ def _undecided(reason: str) -> Verdict:
 
 
 def _at_rest(case: Case) -> Verdict:
-    if case.rising[0]:
+    if case.rising[0] or case.unstable:
         return _undecided(
-            f"The state rests at an equilibrium from which neighbours depart ({case.quote(0)}). "
-            "Try a start beside it."
+            "The state rests at an equilibrium from which neighbours depart. Try a start beside it."
         )
     if case.damped[0]:
         return _undecided(f"The motion dies out, but the solver's error could do that. {_FINER}.")
@@ -157,7 +158,7 @@ def _regular(case: Case) -> Verdict:
         )
     one_zero = case.n < 3 or any(case.negative[1:2])
     cycle_only = case.autonomous and not case.discrete and one_zero
-    if shape.torus and case.regular[0] and not cycle_only:
+    if shape.torus and case.regular[0] and case.sharp[0] and not cycle_only:
         return "quasi-periodic", (
             f"{top} is within {case.margin[0]:.2g} of zero, and the orbit's averages converge as "
             f"on a torus. It has no period below {shape.open_for:.3g}."
