@@ -22,7 +22,7 @@ GRID = {"rho": list(range(20, 50)), "sigma": [8, 10, 12]}
 SCRIPT = f"""
 import json, os, sys
 import torchcdm as cdm
-from torchcdm.analysis import chunks
+from torchcdm.analysis.sweeps import chunks
 
 rank, errors = int(os.environ["RANK"]), {{}}
 

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchcdm.analysis.archive import read_archive, write_archive
-from torchcdm.analysis.identity import digest
 from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.analysis.sweeps.identity import digest
 from torchcdm.engines.memory import available_bytes
 
 RESULTS = ("exponents", "stderr", "status", "kaplan_yorke")

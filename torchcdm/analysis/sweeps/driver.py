@@ -1,4 +1,4 @@
-"""Lyapunov spectra over a grid of parameters, a chunk of members at a time."""
+"""Take in a sweep's finished chunks, and share out the rest among the ranks."""
 
 import os
 from collections.abc import Mapping
@@ -9,12 +9,12 @@ from typing import Any
 
 import torch
 
-from torchcdm.analysis.chunks import Chunk, Folder, Job, Results, differences
-from torchcdm.analysis.lyapunov import warn_of_doubts
-from torchcdm.analysis.members import Sweep, read_members
+from torchcdm.analysis.lyapunov import default_transient, warn_of_doubts
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.ranks import Team, join
 from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.analysis.sweeps.chunks import Chunk, Folder, Job, Results, differences
+from torchcdm.analysis.sweeps.members import Sweep, read_members
 from torchcdm.engines import Solver
 from torchcdm.engines.tangent import Tick
 from torchcdm.errors import integer, number, warn
@@ -69,9 +69,7 @@ def sweep(
             members = read_members(field, x0, grid, params, t0, team.device)
             system = members.system
             duration = system.span("duration", duration)
-            if transient is None:
-                transient = duration // 10 if system.discrete else duration / 10
-            transient = system.span("transient", transient, or_zero=True)
+            transient = default_transient(system, transient, duration)
             system.require_inputs(t0, t0 + transient + duration)
             plan = Sweep(members, options, duration, transient, system.columns(k), t0, seed)
             results = Results(members.shape, plan.k, members.starts.dtype)

@@ -9,17 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcdm.analysis.chunks import RESULTS, Chunk
-from torchcdm.analysis.identity import digest, field_digests
 from torchcdm.analysis.lyapunov import measure
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.sizing import members_that_fit
-from torchcdm.engines import Solver, Tangent, Task, select_engine
+from torchcdm.analysis.sweeps.chunks import RESULTS, Chunk
+from torchcdm.analysis.sweeps.identity import digest, field_digests
+from torchcdm.engines import Solver, Task, select_engine
 from torchcdm.engines.fused import Unfusable
-from torchcdm.engines.orthonormal import random_frame
-from torchcdm.engines.selection import _LONG, _eager_seconds
+from torchcdm.engines.selection import eager_seconds, warn_of_fallback
 from torchcdm.engines.tangent import Tick
-from torchcdm.errors import warn
 from torchcdm.fields import System, bind
 from torchcdm.fields.layout import as_tensor, read_state
 
@@ -86,10 +84,7 @@ class Sweep:
 
     def begin(self, numbers: Tensor) -> tuple[System, Run]:
         system, x = self.members.take(numbers)
-        state = Tangent.start(x, random_frame(system.n, self.k, self.seed, x))
-        sums = torch.zeros(1, len(x), self.k, dtype=torch.float64, device="cpu")
-        settings = (system.layout, self.solver, system.params, self.seed, self.t0, self.transient)
-        return system, Run(*settings, state, sums.new_zeros(0), sums, sums[0], x)
+        return system, Run.start(system, x, self.solver, self.k, self.t0, self.seed, self.transient)
 
     def obstacle(self) -> str | None:
         """Why the fused engine cannot run this sweep here. It warns if that will cost much."""
@@ -104,8 +99,7 @@ class Sweep:
             if not isinstance(reason, Unfusable) or self.solver.engine == "fused":
                 raise
             whole = replace(run.state, frame=run.state.frame[:1].expand(total, -1, -1))
-            if reason.fault or _eager_seconds(system, fused, whole, self.t0, span, 1) > _LONG:
-                warn(f"this sweep runs on the slower torchdiffeq engine, because {reason}.")
+            warn_of_fallback(reason, eager_seconds(system, fused, whole, self.t0, span, 1))
             return str(reason)
         return None
 

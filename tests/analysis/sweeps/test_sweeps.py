@@ -12,9 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchcdm as cdm
-from torchcdm.analysis import members, sizing
+from torchcdm.analysis import sizing
+from torchcdm.analysis.sweeps import members
 
-SAMPLE = Path(__file__).parents[1] / "samples" / "sweep_v1"
+SAMPLE = Path(__file__).parents[2] / "samples" / "sweep_v1"
 RESULTS = ("exponents", "stderr", "status", "kaplan_yorke")
 GRID = {"rho": [10, 28, 45], "sigma": [8, 10, 12, 14]}
 SHORT = {"dt": 0.05, "transient": 0}

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import torchcdm as cdm
-from torchcdm.analysis.identity import field_digests
+from torchcdm.analysis.sweeps.identity import field_digests
 from torchcdm.fields import bind, own_modes
 
 
