@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING
 
 from torchcdm import systems
 from torchcdm.analysis.covariant import covariant_vectors
-from torchcdm.analysis.diagnosis import diagnose
+from torchcdm.analysis.diagnosis import Report, diagnose
 from torchcdm.analysis.ftle import ftle_field
 from torchcdm.analysis.lyapunov import lyapunov_spectrum
-from torchcdm.analysis.report import Report
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.sweeps import sweep
 from torchcdm.bases import local_spectrum

@@ -11,10 +11,10 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchcdm import plots
-from torchcdm.analysis.report import Report, listed, reasons, table, tally, title
-from torchcdm.analysis.survey import Orbit
+from torchcdm.analysis.diagnosis.survey import Orbit
+from torchcdm.analysis.spectrum import Spectrum
 
-_MEMBERS, _EXPONENTS = 32, 20
+MEMBERS, EXPONENTS = 32, 20  # The most that are shown.
 
 # Every rule is scoped, and text takes its colour from the host, so that it suits any notebook.
 _STYLE = """
@@ -34,29 +34,27 @@ _STYLE = """
 """
 
 
-def page(report: Report) -> str:
+def page(title: str, body: str) -> str:
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f'<link rel="icon" href="data:,">\n<title>{escape(title(report))}</title>\n</head>\n'
-        f'<body style="margin: 1rem">\n{section(report)}\n</body>\n</html>'
+        f'<link rel="icon" href="data:,">\n<title>{escape(title)}</title>\n</head>\n'
+        f'<body style="margin: 1rem">\n{body}\n</body>\n</html>'
     )
 
 
-def section(report: Report) -> str:
-    verdicts = listed(report.verdict)
-    headline = verdicts[0].capitalize() if len(verdicts) == 1 else tally(report).rstrip(".")
-    rows = "\n".join(map(_row, table(report, _MEMBERS, _EXPONENTS)))
-    notes = reasons(report, _MEMBERS)
-    notes += [f"Only the first {_MEMBERS} members are shown."] * (len(verdicts) > _MEMBERS)
+def section(
+    headline: str, title: str, table: list[list[str]], notes: list[str], figures: list[str]
+) -> str:
+    rows = "\n".join(map(_row, table))
     return "\n".join(
         [
             f'<div class="torchcdm">\n<style>{_STYLE}</style>',
-            f"<h1>{escape(headline)}</h1>\n<p>{escape(title(report))}</p>",
+            f"<h1>{escape(headline)}</h1>\n<p>{escape(title)}</p>",
             f'<div class="table"><table>\n{rows}\n</table></div>',
             *(f"<p>{escape(note)}</p>" for note in notes),
             '<div class="plots">',
-            *_figures(report),
+            *figures,
             "</div>\n</div>",
         ]
     )
@@ -69,11 +67,11 @@ def _row(row: list[str]) -> str:
     return f'<tr><th scope="row">{label}</th>{data}</tr>'
 
 
-def _figures(report: Report) -> list[str]:
-    spectrum, batched = report.spectrum, not isinstance(report.verdict, str)
+def draw_figures(spectrum: Spectrum, orbits: tuple[Orbit, ...]) -> list[str]:
+    batched = spectrum.status.ndim > 0
     if batched:
-        cut: dict[str, Any] = {n: getattr(spectrum, n)[:_MEMBERS] for n in ("exponents", "stderr")}
-        spectrum = replace(spectrum, history=spectrum.history[:, :_MEMBERS], **cut)
+        cut: dict[str, Any] = {n: getattr(spectrum, n)[:MEMBERS] for n in ("exponents", "stderr")}
+        spectrum = replace(spectrum, history=spectrum.history[:, :MEMBERS], **cut)
     if spectrum.exponents.isnan().all():
         return []
     figures: dict[str, Callable[[Any], Any]] = {
@@ -82,7 +80,7 @@ def _figures(report: Report) -> list[str]:
         ),
         "The spectrum, with bars of one standard error.": partial(plots.spectrum, spectrum),
     }
-    for orbit in report._orbits:
+    for orbit in orbits:
         caption = (
             f"The orbit{f' of member {orbit.member}' * batched} from t = {orbit.t[0]:.6g} to "
             f"{orbit.t[-1]:.6g}. The leading tangent vector stretches where it is orange, and "

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torchdiffeq._impl.odeint import SOLVERS
 
+from torchcdm.analysis.diagnosis.survey import PARTS, Samples, Survey
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.statistics import standard_error
-from torchcdm.analysis.survey import PARTS, Samples, Survey
 
 FEWEST_BLOCKS = 16
 _SIGMAS, _DRIFT_SIGMAS = 3.0, 5.0

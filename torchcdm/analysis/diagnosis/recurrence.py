@@ -13,7 +13,7 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from torchcdm.analysis.survey import Survey
+from torchcdm.analysis.diagnosis.survey import Survey
 
 _PASSES = ((1, 512), (1, 2048), (5, 2048), (29, 2048), (211, 2048))  # Stride, and samples.
 _MOST_COLUMNS, _ENTRIES_AT_ONCE = 1024, 2**23

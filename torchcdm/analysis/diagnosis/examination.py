@@ -8,17 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcdm.analysis import evidence
-from torchcdm.analysis.evidence import Motion, Signs
+from torchcdm.analysis.diagnosis import evidence
+from torchcdm.analysis.diagnosis.evidence import Motion, Signs
+from torchcdm.analysis.diagnosis.recurrence import Shape, find_shapes
+from torchcdm.analysis.diagnosis.report import Check, Report
+from torchcdm.analysis.diagnosis.survey import Log, Samples, Survey
+from torchcdm.analysis.diagnosis.verdicts import Case, decide
 from torchcdm.analysis.lyapunov import _reopen, begin, measure, warn_of_doubts
 from torchcdm.analysis.progress import progress_bar
-from torchcdm.analysis.recurrence import Shape, find_shapes
-from torchcdm.analysis.report import Check, Report
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.statistics import standard_error
-from torchcdm.analysis.survey import Log, Samples, Survey
-from torchcdm.analysis.verdicts import Case, decide
 from torchcdm.engines import Task
 from torchcdm.engines.memory import require_memory
 from torchcdm.fields import own_modes

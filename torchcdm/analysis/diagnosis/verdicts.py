@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchcdm.analysis.recurrence import Shape
+from torchcdm.analysis.diagnosis.recurrence import Shape
 from torchcdm.status import Status
 
 Verdict = tuple[str, str]  # With its reason.
