@@ -1,0 +1,1 @@
+"""The geometry of stability: FTLE ridges, covariant vectors and the alignment index."""
