@@ -99,10 +99,13 @@ def summarise(run: Run, engine: str) -> Spectrum:
     history = run.sums[1:] / run.times[1:, None, None]
     # A column that is flattened more often than chance allows has a singular Jacobian behind it.
     flattened = run.lost > 1000 * torch.finfo(x.dtype).eps * whole
-    history = history.where(~flattened, -math.inf).where(status.cpu()[:, None] == 0, math.nan)
+    history[:, *flattened.nonzero(as_tuple=True)] = -math.inf
+    history[:, status.cpu().nonzero()[:, 0]] = math.nan
     stderr = standard_error(run.times, run.sums).where(history[-1] != -math.inf, 0)
+    stderr = stderr.where(~history[-1].isnan(), math.nan)
     exponents, order = history[-1].sort(dim=-1, descending=True, stable=True)
-    stderr, history = stderr.gather(-1, order), history.gather(-1, order.expand_as(history))
+    stderr, moved = stderr.gather(-1, order), (order.diff(dim=-1) < 0).any(-1)
+    history[:, moved] = history[:, moved].gather(-1, order[moved].expand(len(history), -1, -1))
     dimension = kaplan_yorke(exponents, stderr, x.shape[1])
     squeeze = run.layout.squeeze
     results = (squeeze(exponents).to(x), squeeze(stderr).to(x), squeeze(status))

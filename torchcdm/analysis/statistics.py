@@ -19,7 +19,8 @@ def standard_error(times: Tensor, sums: Tensor) -> Tensor:
     for start, end in zip(starts.tolist(), ends[starts].tolist(), strict=True):
         span = float(times[end] - times[start])
         weight = 1 / (span * (whole - span)) if span < whole else torch.nan
-        variance += (sums[end] - sums[start] - span * mean).square() * weight
+        excess = (sums[end] - sums[start]).sub_(mean, alpha=span)
+        variance.addcmul_(excess, excess, value=weight)
     return (variance / len(starts)).sqrt()
 
 

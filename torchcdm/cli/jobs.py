@@ -5,10 +5,9 @@ from typing import Any
 
 import torch
 
-from torchcdm.analysis.diagnosis import diagnose
+from torchcdm.analysis.diagnosis import Report, diagnose
 from torchcdm.analysis.lyapunov import lyapunov_spectrum
 from torchcdm.analysis.ranks import own_device
-from torchcdm.analysis.report import Report
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.sweeps import sweep
 from torchcdm.cli.arrays import State, as_tensor, is_table, read_array

@@ -9,7 +9,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from torchcdm import plots
-from torchcdm.analysis.report import Report
+from torchcdm.analysis.diagnosis import Report
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.cli.config import Config
 from torchcdm.errors import warn

@@ -4,8 +4,10 @@ A tensor is an array of ids, so indexing, stacking and reshaping need no rules. 
 many scalars with one operation, so the graph's size does not depend on the length of a vector.
 """
 
+import bisect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -63,7 +65,7 @@ class Graph:
         return node
 
     def source(self, ids: Ids) -> Node:
-        return self.nodes[self._owners(ids[:1])[0]]
+        return self.nodes[bisect.bisect(self.nodes, ids[0], key=attrgetter("start")) - 1]
 
     def constant(self, values: Any) -> Ids:
         """New ids for these numbers, which reach the kernel by pointer and so need no new build."""
@@ -75,8 +77,8 @@ class Graph:
 
     def apply(self, op: str, *operands: Ids) -> Ids:
         """An element-wise operation, with broadcasting. Adding 0 and multiplying by 1 are free."""
-        shape = np.broadcast_shapes(*(ids.shape for ids in operands))
-        flat = [np.broadcast_to(ids, shape).ravel() for ids in operands]
+        spread = np.broadcast_arrays(*operands)
+        shape, flat = spread[0].shape, [ids.ravel() for ids in spread]
         result = np.full(flat[0].shape, -1)
         if op in ("add", "sub", "mul", "div"):
             neutral = ZERO if op in ("add", "sub") else ONE
@@ -113,6 +115,9 @@ class Graph:
 
     def _groups(self, operands: list[Ids]) -> Iterator[Ids]:
         """Split positions so that, within a group, each operand comes from one node."""
+        if len(operands[0]) == 1:
+            yield np.zeros(1, dtype=np.int64)
+            return
         key = np.zeros(len(operands[0]), dtype=np.int64)
         for ids in operands:
             key = key * _MOST_NODES + self._owners(ids)

@@ -76,6 +76,8 @@ class Lowering(Tracer):
     def ids(self, tensor: Tensor) -> Ids:
         if storage(tensor) in self._shadows:
             return self._view(tensor).copy()
+        if not tensor.ndim:
+            return self.graph.constant(_numbers(tensor))
         compact = tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
         return np.broadcast_to(self.graph.constant(_numbers(compact)), tensor.shape)
 
@@ -103,9 +105,9 @@ class Lowering(Tracer):
         if name in MOVES and not (name == "gather" and self.is_live(args[2])):
             return self._move(name, func, args) if not kwargs.get("reduce") else None
         if name in RULES:
-            first, *rest = tree_map_only(Tensor, self._values, args)
+            first, *rest = (self._values(a) if isinstance(a, Tensor) else a for a in args)
             first = Values(self.graph, np.empty(0, np.int64)).lift(first)
-            result = RULES[name](first, *rest, **tree_map_only(Tensor, self._values, kwargs))
+            result = RULES[name](first, *rest, **kwargs)
             if isinstance(result, tuple):
                 return [part.ids for part in result]
             truth = name == "add" and torch.result_type(*args[:2]) == torch.bool
@@ -167,9 +169,9 @@ class Lowering(Tracer):
         return self._shadows[key]
 
     def _view(self, tensor: Tensor) -> Ids:
-        memory = self._shadow(tensor)[tensor.storage_offset() :]
-        strides = [stride * memory.itemsize for stride in tensor.stride()]
-        return np.lib.stride_tricks.as_strided(memory, tuple(tensor.shape), strides)
+        strides = [8 * stride for stride in tensor.stride()]
+        offset = 8 * tensor.storage_offset() if tensor.numel() else 0
+        return np.ndarray(tuple(tensor.shape), np.int64, self._shadow(tensor), offset, strides)
 
     def _write(self, tensor: Tensor, ids: Ids) -> None:
         self._view(tensor)[...] = ids
