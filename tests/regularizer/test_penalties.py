@@ -246,3 +246,20 @@ def test_a_transient_moves_the_states_of_an_instant_penalty():
     regularizer = cdm.StabilityRegularizer(lambda x: -(x**3), "volume", transient=1.5)
     regularizer([1.0])  # x² = 1/(1 + 2t).
     assert regularizer.last.item() == pytest.approx(-3 / 4)
+
+
+def test_gradients_stay_right_after_training_leaves_a_last_layer_of_zeros():
+    model, x = network(middle=nn.LayerNorm), normal(3, 4)
+    regularizer = cdm.StabilityRegularizer(model, "contraction")
+    nn.init.zeros_(model[-1].weight)
+    regularizer(x)
+    nn.init.normal_(model[-1].weight)
+    assert_gradient_matches_differences(lambda: regularizer(x), [model[0].weight])
+
+
+def test_idle_relu_units_leave_the_gradient_finite():
+    cell = nn.RNNCell(2, 16, nonlinearity="relu")
+    step = cdm.Map(cell, torch.randn(3, 8, 2))
+    with pytest.warns(RuntimeWarning, match="upper bounds"):
+        cdm.StabilityRegularizer(step, "spectrum", k=12, horizon=3)(torch.randn(8, 16)).backward()
+    assert cell.weight_hh.grad.isfinite().all()
