@@ -86,6 +86,6 @@ def run(seeds, tuning_seeds, weights, width, steps, batch, learning_rate, pull, 
     dots(middle, rows, "fit error")
     bands(right, rows, range(1, N + 1), EXPONENTS)
     left.set(xscale="log", xlabel="distance from the cycle")
-    middle.set(xscale="log", xlabel="relative error of the velocity", yticklabels=[])
+    middle.set(xlim=0, xlabel="relative error of the velocity", yticklabels=[])
     right.set(xlabel="index", ylabel="Lyapunov exponent", xticks=range(1, N + 1))
     return figure, rows
