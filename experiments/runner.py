@@ -8,7 +8,7 @@ from pathlib import Path
 
 import matplotlib as mpl
 
-from experiments.paper.common import STYLE, save
+from experiments.common import STYLE, save
 
 VERSION = 1
 CONFIGS = Path(__file__).parents[1] / "configs"

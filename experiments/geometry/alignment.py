@@ -5,8 +5,8 @@ import math
 import torch
 
 import torchcdm as cdm
+from experiments.common import BLUE, ORANGE, normal, panels, times
 from experiments.geometry.plane import flattened, plane
-from experiments.paper.common import BLUE, ORANGE, normal, panels, times
 
 FLOOR = -14
 

@@ -5,8 +5,8 @@ import math
 import torch
 
 import torchcdm as cdm
+from experiments.common import panels
 from experiments.geometry.plane import flattened, plane
-from experiments.paper.common import panels
 
 
 def double_gyre(amplitude, epsilon, period):

@@ -5,8 +5,8 @@ from torch import nn
 from torchdiffeq import odeint
 
 import torchcdm as cdm
+from experiments.common import BLUE, ORANGE, panels
 from experiments.geometry.plane import flattened, plane
-from experiments.paper.common import BLUE, ORANGE, panels
 from experiments.training.moons import moons
 from experiments.training.study import descend
 

@@ -3,7 +3,7 @@
 import torch
 
 import torchcdm as cdm
-from experiments.paper.common import normal, panels
+from experiments.common import normal, panels
 
 
 def run(seed, orbits, samples, spacing, transient, solver):

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 import torchcdm as cdm
-from experiments.paper.common import BLUE, GREY, ORANGE, times
+from experiments.common import BLUE, GREY, ORANGE, times
 
 
 def run(x0, degrees, snapshot, duration, samples, solver):

@@ -3,7 +3,7 @@
 import torch
 
 import torchcdm as cdm
-from experiments.paper.common import normal, numbered, settle, times
+from experiments.common import normal, numbered, settle, times
 
 
 def run(x0, orbits, seed, transient, duration, samples, solver):

@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 import torchcdm as cdm
-from experiments.paper.common import numbered, settle, times
+from experiments.common import numbered, settle, times
 
 
 def run(x0, transient, duration, samples, spheres, enlarged, solver):

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 import torchcdm as cdm
-from experiments.paper.common import BLUE, GREY, ORANGE, numbered, times
+from experiments.common import BLUE, GREY, ORANGE, numbered, times
 
 # Orthonormal rows: the page's two directions, for a view along (1, 1, 1).
 VIEW = np.array([[-1, 1, 0], [-1, -1, 2]]) / np.sqrt([[2], [6]])

@@ -6,7 +6,7 @@ Both stay orthonormal and both sets of rates add up to Tr A. Only QR's converge 
 import torch
 
 import torchcdm as cdm
-from experiments.paper.common import numbered, panels, settle, times
+from experiments.common import numbered, panels, settle, times
 
 
 def run(x0, transient, duration, samples, solver):

@@ -3,7 +3,7 @@
 from fractions import Fraction
 
 import torchcdm as cdm
-from experiments.paper.common import BLUE, normal, numbered, panels, times
+from experiments.common import BLUE, normal, numbered, panels, times
 
 
 def run(regular, chaotic, seed, duration, samples, solver):

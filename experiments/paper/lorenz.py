@@ -1,7 +1,7 @@
 """Figure 7. The `symmetric` and the `eigen` rates along the Lorenz attractor."""
 
 import torchcdm as cdm
-from experiments.paper.common import numbered, panels, settle, times
+from experiments.common import numbered, panels, settle, times
 
 
 def run(x0, transient, duration, samples, solver):

@@ -1,7 +1,7 @@
 """Figures 4 and 5. The oscillator: traces, the rate of a pure state, and the `conjugate` rates."""
 
 import torchcdm as cdm
-from experiments.paper.common import GREY, normal, panels, times
+from experiments.common import GREY, normal, panels, times
 
 
 def run(omega, gamma, x0, seed, duration, samples, solver):

@@ -7,7 +7,7 @@ from torch import nn
 from torchdiffeq import odeint
 
 import torchcdm as cdm
-from experiments.paper.common import panels
+from experiments.common import panels
 from experiments.training.study import bands, compare, descend, dots, squared_weights
 
 METHODS = {

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 import torchcdm as cdm
-from experiments.paper.common import panels
+from experiments.common import panels
 from experiments.training.study import compare, descend, dots
 
 METHODS = {"none": False, "orthogonal start": False, "spectrum": True}

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from experiments.paper import averages
-from experiments.paper.__main__ import CONFIGS, main, read
+from experiments.paper.__main__ import EXPERIMENTS, main
+from experiments.runner import CONFIGS, read
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "paper_config_v1.toml"
 
@@ -30,7 +31,9 @@ def test_the_averaged_lorenz_rates_match_an_independent_computation():
     assert (rates[0].cumsum() < rates[2].cumsum())[:2].all()  # The symmetric bound.
 
 
-@pytest.mark.parametrize("config", [SAMPLE, CONFIGS / "table1.toml"], ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "config", [SAMPLE, CONFIGS / "paper" / "table1.toml"], ids=lambda path: path.stem
+)
 def test_a_table_is_saved_beside_its_closed_forms(config, tmp_path):
     main([str(config), "--out", str(tmp_path)])
     text = (tmp_path / f"{config.stem}.csv").read_text(encoding="utf-8")
@@ -41,9 +44,11 @@ def test_a_table_is_saved_beside_its_closed_forms(config, tmp_path):
         assert float(row.get("its error", 0)) < 1e-12
 
 
-@pytest.mark.parametrize("config", sorted(CONFIGS.glob("f*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "config", sorted(CONFIGS.glob("paper/f*.toml")), ids=lambda path: path.stem
+)
 def test_a_short_run_of_each_figure_gives_finite_data(config):
-    run, settings = read(config)
+    run, settings = read(config, EXPERIMENTS)
     short = {"duration": 0.05, "transient": 0.05, "samples": 6, "solver": {"dt": 0.01}}
     figure, data = run(**{key: short.get(key, value) for key, value in settings.items()})
     assert any(ax.get_xlabel() and ax.get_ylabel() for ax in figure.axes)
@@ -52,7 +57,7 @@ def test_a_short_run_of_each_figure_gives_finite_data(config):
 
 def test_a_figure_is_saved_with_its_data_and_config(tmp_path):
     config = tmp_path / "mine.toml"
-    text = (CONFIGS / "figure4.toml").read_text(encoding="utf-8")
+    text = (CONFIGS / "paper" / "figure4.toml").read_text(encoding="utf-8")
     config.write_text(text.replace("duration = 30", "duration = 1").replace("601", "5"))
     main([str(config), "--out", str(tmp_path / "out"), "--dpi", "30"])
     made = sorted(path.name for path in (tmp_path / "out").iterdir())

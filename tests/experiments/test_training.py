@@ -6,8 +6,9 @@ import pytest
 import torch
 
 from experiments.benchmarks import training as benchmark
+from experiments.runner import CONFIGS, read
 from experiments.training import cycle, moons
-from experiments.training.__main__ import CONFIGS, main, read
+from experiments.training.__main__ import EXPERIMENTS, main
 from experiments.training.study import compare, summary
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "training_config_v1.toml"
@@ -51,7 +52,7 @@ def test_a_straight_boundary_is_robust_up_to_each_point_s_margin():
 
 @pytest.mark.parametrize("name", ["cycle", "moons", "recall"])
 def test_a_short_run_of_each_study_gives_finite_numbers(name):
-    run, settings = read(CONFIGS / f"{name}.toml")
+    run, settings = read(CONFIGS / "training" / f"{name}.toml", EXPERIMENTS)
     assert len(settings["seeds"]) >= 5
     weights = {method: values[:1] for method, values in settings["weights"].items()}
     short = {"seeds": [0], "tuning_seeds": [1], "weights": weights, "steps": 2, "duration": 0.1}
