@@ -17,6 +17,15 @@ _SMALL_STATE, _SMALL_WORK = 160, 3000  # Up to these, a member lives in one lane
 _TINY_WORK = 250  # Up to this, the field is inlined into every stage.
 
 
+def _read(*names: str) -> str:
+    folder = resources.files(__package__)
+    return "\n".join(folder.joinpath(f"{name}.h").read_text("utf-8") for name in names)
+
+
+# Read on import, so that an upgrade during a long job cannot mix two releases.
+_BEFORE, _AFTER = _read("types", "functions", "dense"), _read("steps", "kernel")
+
+
 @dataclass(frozen=True)
 class Blueprint:
     """Nothing here depends on the batch, so a member meets the same code in any batch."""
@@ -41,16 +50,9 @@ class Blueprint:
         return vector_bytes() // (8 if self.defines["DOUBLE"] else 4) if self.small else 1
 
     def text(self, lanes: int) -> str:
-        def read(*names: str) -> list[str]:
-            folder = resources.files(__package__)
-            return [folder.joinpath(f"{name}.h").read_text("utf-8") for name in names]
-
         defines = self.defines | {"LANES": lanes, "VECTOR": vector_bytes()}
         head = [f"#define {name} {value}" for name, value in defines.items()]
-        field = ["FIELD {", *self.source.lines, "}"]
-        return "\n".join(
-            head + read("types", "functions", "dense") + field + read("steps", "kernel")
-        )
+        return "\n".join([*head, _BEFORE, "FIELD {", *self.source.lines, "}", _AFTER])
 
 
 @torch.no_grad()
