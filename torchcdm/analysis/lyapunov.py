@@ -24,6 +24,7 @@ from torchcdm.fields.probes import agree
 from torchcdm.status import Status, warn_of_failures
 
 _BLOCKS = 64
+_LONG_BLOCK = 256  # In steps. Each block has a cost, so a run of shorter ones gets half as many.
 
 Observer = Callable[[float, Tangent, Growth], None]
 
@@ -119,13 +120,13 @@ def measure(
     duration = system.span("duration", duration)
     warm_up = 0.0 if len(run.times) else run.transient
     state, t, whole = run.state, run.t, warm_up + duration
-    steps = run.solver.steps(duration, system.discrete) or _BLOCKS
-    blocks = min(steps, _BLOCKS)
+    steps = run.solver.steps(duration, system.discrete) or _BLOCKS * _LONG_BLOCK
+    blocks = _BLOCKS if steps >= _BLOCKS * _LONG_BLOCK else min(steps, _BLOCKS // 2)
     edges = [block * steps // blocks * duration / steps for block in range(blocks)] + [duration]
     engine = select_engine(system, Task(trace=trace), run.solver, state, t, whole, stops=blocks)
     before = run.times if len(run.times) else run.sums.new_zeros(1)
-    sums = torch.cat([run.sums, run.sums.new_empty(blocks, *run.lost.shape)])
-    lost = run.lost.clone()
+    sums, lost = run.sums.new_empty(len(before) + blocks, *run.lost.shape), run.lost.clone()
+    sums[: len(before)] = run.sums
 
     with progress_bar(progress, "Lyapunov spectrum") as show:
 

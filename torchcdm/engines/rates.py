@@ -8,6 +8,7 @@ from torchcdm.errors import warn
 from torchcdm.fields import System
 from torchcdm.fields.probes import nearby, noise
 
+_DENSE = 16
 _COARSE = 1.5  # Step times rate. RK4 is 10% off in the exponent here, and unstable from 2.8.
 _BLURRED = 0.02  # The same, for the spacing of the times that the dtype can hold.
 
@@ -17,6 +18,8 @@ def fastest_rate(system: System, t: float, x: Tensor) -> float:
     system, x = nearby(system, x, 4)
     with torch.no_grad():
         stability, v, logs = system.stability(t, x), (x * noise(x, 0))[..., None], []
+        if system.n <= _DENSE:
+            stability.matrix()  # Products with it are then cheap.
         for _ in range(12):
             v = stability.apply(v / v.abs().amax(1, keepdim=True))
             logs.append(v.abs().amax((1, 2)).log())

@@ -5,12 +5,23 @@ typedef scalar wide __attribute__((vector_size(VECTOR), aligned(sizeof(scalar)),
 #define WIDTH ((int)(VECTOR / sizeof(scalar)))
 #define UNROLLED(i, n) UNROLL for (int i = 0; i < (n); i++)
 
+/* Left to itself, GCC loads a weight again for every row. */
+#if (defined(__AVX512F__) && VECTOR == 64) || (defined(__AVX__) && VECTOR == 32)
+#define IN_REGISTER(value) __asm__("" : "+v"(value))
+#else
+#define IN_REGISTER(value) (void)0
+#endif
+
 INLINE void dense_block(scalar *RESTRICT out, const scalar *RESTRICT in, const wide *RESTRICT panel,
                         int rows, count depth, count stride, int vectors) {
-  wide sums[6][8];
+  wide sums[6][8], weights[8];
   UNROLLED(r, rows) UNROLLED(j, vectors) sums[r][j] = (wide){0};
   PRAGMA(GCC unroll 1) LOOP(d, depth) {
-    UNROLLED(r, rows) UNROLLED(j, vectors) sums[r][j] += in[r * depth + d] * panel[d * vectors + j];
+    UNROLLED(j, vectors) {
+      weights[j] = panel[d * vectors + j];
+      if (rows > 3) IN_REGISTER(weights[j]);
+    }
+    UNROLLED(r, rows) UNROLLED(j, vectors) sums[r][j] += in[r * depth + d] * weights[j];
   }
   UNROLLED(r, rows) UNROLLED(j, vectors) ((wide *)(out + r * stride))[j] = sums[r][j];
 }
