@@ -13,6 +13,7 @@ from torchcdm.engines.orthonormal import factor, is_lost
 from torchcdm.engines.rates import warn_of_coarse_steps
 from torchcdm.engines.tangent import Tally
 from torchcdm.fields import System
+from torchcdm.fields.layout import widest
 from torchcdm.fields.pointwise import Sample
 from torchcdm.status import warn_of_failures
 
@@ -61,43 +62,47 @@ def transport(
     frame, coefficients, log_volume = _factor_start(units)
     complete = frame.shape[1] == frame.shape[2]
     task = Task(dynamics.generator, trace=dynamics.shift == "trace" and not complete)
-    states = [Tangent.start(x, frame, coefficients)]
+    start = Tangent.start(x, frame, coefficients)
     k, c = coefficients.shape[1:]
-    tally, totals = Tally(), [x.new_zeros(len(x), 2 * k + c + task.sums(k))]
-    if len(times) > 1:
+    parts = [part[None] for part in (start.x, start.frame, start.coefficients)]
+    status, sums = start.status, x.new_zeros(1, len(x), 2 * k + c + task.sums(k))
+    if legs := [(before, after - before) for before, after in pairwise(times)]:
         span = times[-1] - times[0]
         engine = select_engine(
-            system, task, solver, states[0], times[0], span, stops=len(times), adjoint=adjoint
+            system, task, solver, start, times[0], span, stops=len(times), adjoint=adjoint
         )
-        for start, end in pairwise(times):
-            state, growth = engine.advance(states[-1], start, end - start)
-            states.append(state)
-            totals.append(tally.add(growth.packed))
-        warn_of_failures(states[-1].status)
-        longest = max(abs(end - start) for start, end in pairwise(times))
-        warn_of_coarse_steps(system, solver, times[-1], states[-1].x, longest)
+        path, growth = engine.follow(start, legs, keep=True)
+        later = (path.x, path.frame, path.coefficients)
+        parts = [torch.cat(pair) for pair in zip(parts, later, strict=True)]
+        status, sums = path.status[-1], torch.cat([sums, _running_sum(growth.packed)])
+        warn_of_failures(status)
+        warn_of_coarse_steps(system, solver, times[-1], path.x[-1], max(abs(s) for _, s in legs))
 
     # A failed member's NaN is put back at the end, so that it cannot reach any gradient.
-    orbits = torch.stack([state.x for state in states])
-    frames = torch.stack([state.frame for state in states]).nan_to_num(1)
-    carried = torch.stack([state.coefficients for state in states]).nan_to_num(1)
-    sums = Growth(torch.stack(totals).nan_to_num(0), k, c)
-    expansion = sums.logs.sum(-1) / copies  # By Liouville, it is ∫ Tr A dt for a complete frame.
+    orbits, frames, carried = parts[0], parts[1].nan_to_num(1), parts[2].nan_to_num(1)
+    totals = Growth(sums.nan_to_num(0), k, c)
+    expansion = totals.logs.sum(-1) / copies  # By Liouville, it is ∫ Tr A dt for a complete frame.
     vectors = frames @ carried
-    stretching = (carried * (sums.stretch @ carried)).sum(-2) if task.turns else sums.scales
+    stretching = (carried * (totals.stretch @ carried)).sum(-2) if task.turns else totals.scales
     return Transport(
         system=system,
         times=times,
         x=orbits,
-        status=states[-1].status,
+        status=status,
         directions=_as_given(vectors / vector_norm(vectors, dim=-2, keepdim=True), copies),
-        growth=sums.scales,
+        growth=totals.scales,
         log_volume=log_volume + expansion,
         basis=_as_given(frames[..., ::copies], copies),
-        basis_growth=sums.logs[..., ::copies],
+        basis_growth=totals.logs[..., ::copies],
         stretching=stretching,
-        divergence=sums.trace if task.trace else expansion,
+        divergence=totals.trace if task.trace else expansion,
     )
+
+
+def _running_sum(terms: Tensor) -> Tensor:
+    if widest(terms.device) == torch.float64:
+        return terms.cumsum(0, dtype=torch.float64).to(terms.dtype)
+    return torch.stack(list(map(Tally().add, terms)))
 
 
 def _factor_start(units: Tensor) -> tuple[Tensor, Tensor, Tensor]:

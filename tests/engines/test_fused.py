@@ -31,7 +31,7 @@ def engine_for(field, x, k=1):
 @torch.no_grad()
 def derivatives(engine, x, v):
     """f and Av from the kernel, and from the eager field, at any x."""
-    found, _ = engine._call(Tangent.start(x, v), engine._members, 0.0, 0.0)
+    found, _ = engine._call(Tangent.start(x, v), engine._members, [(0.0, 0.0)])
     stability = engine.system.stability(0.0, x)
     return (found.x, found.frame), (stability.value, stability.apply(v))
 

@@ -1,7 +1,6 @@
 """The worst-case finite-time exponent over a set of points."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +11,7 @@ from torchcdm.analysis.sizing import members_that_fit
 from torchcdm.engines import Solver, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.rates import warn_of_coarse_steps
-from torchcdm.engines.tangent import Tick, log_operator_norm
+from torchcdm.engines.tangent import log_operator_norm, part_of
 from torchcdm.errors import number, warn
 from torchcdm.fields import bind, own_modes
 from torchcdm.fields.binding import recheck
@@ -68,7 +67,7 @@ def ftle_field(
             state = Tangent.start(x[rows], identity, identity)
             engine = select_engine(system.select(rows), Task(), options, state, t0, duration)
             options = replace(options, engine=engine.name)
-            tick = partial(_show_part, show, first / len(x), len(state.x) / len(x))
+            tick = part_of(show, first / len(x), len(state.x) / len(x))
             state, growth = engine.advance(state, t0, duration, tick)
             logs[rows], ends[rows] = log_operator_norm(state.coefficients, growth.scales), state.x
             tick(1)
@@ -96,7 +95,3 @@ def _as_batch(points: Any, field: Any) -> tuple[State, torch.Size]:
         raise ValueError(f"points must be one or more states, of shape (..., n), but got {found}.")
     flat = tuple(part.reshape(shape.numel(), -1) for part in parts)
     return flat if is_tuple else flat[0], shape
-
-
-def _show_part(show: Tick, done: float, share: float, fraction: float) -> None:
-    show(done + share * fraction)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +15,7 @@ from torchcdm.analysis.spectrum import Spectrum, summarise
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.rates import warn_of_coarse_steps
+from torchcdm.engines.tangent import Tick, part_of
 from torchcdm.errors import integer, number, positive, warn
 from torchcdm.fields import System, bind, own_modes
 from torchcdm.fields.binding import bind_flat, recheck
@@ -112,10 +112,12 @@ def measure(
     *,
     trace: bool = False,
     observe: Observer | None = None,
+    tick: Tick | None = None,
 ) -> Spectrum:
     """Take a run through its transient, if that is still to come, and on for `duration`.
 
-    `observe` sees the time, the state and the growth at the end of each block.
+    `observe` sees the time, the state and the growth at the end of each block. `tick` hears the
+    fraction done, in place of a bar.
     """
     duration = system.span("duration", duration)
     warm_up = 0.0 if len(run.times) else run.transient
@@ -124,25 +126,27 @@ def measure(
     blocks = _BLOCKS if steps >= _BLOCKS * _LONG_BLOCK else min(steps, _BLOCKS // 2)
     edges = [block * steps // blocks * duration / steps for block in range(blocks)] + [duration]
     engine = select_engine(system, Task(trace=trace), run.solver, state, t, whole, stops=blocks)
+    legs = [(t + warm_up + start, end - start) for start, end in pairwise(edges)]
     before = run.times if len(run.times) else run.sums.new_zeros(1)
     sums, lost = run.sums.new_empty(len(before) + blocks, *run.lost.shape), run.lost.clone()
     sums[: len(before)] = run.sums
+    fresh = sums[len(before) :]
 
     with progress_bar(progress, "Lyapunov spectrum") as show:
-
-        def tick(start: float, span: float, fraction: float) -> None:
-            show((start + fraction * span) / whole)
-
+        show = tick or show
         if warm_up:
-            state, _ = engine.advance(state, t, warm_up, partial(tick, 0, warm_up))
-        for row, (start, end) in enumerate(pairwise(edges), len(before)):
-            report = partial(tick, warm_up + start, end - start)
-            state, growth = engine.advance(state, t + warm_up + start, end - start, report)
-            torch.add(sums[row - 1], growth.logs.cpu(), out=sums[row])
-            lost += growth.lost.cpu()
+            state, _ = engine.advance(state, t, warm_up, part_of(show, 0, warm_up / whole))
+        for part in [slice(i, i + 1) for i in range(blocks)] if observe else [slice(blocks)]:
+            start, end = legs[part][0][0], t + warm_up + edges[part.stop]
+            report = part_of(show, (start - t) / whole, (end - start) / whole)
+            state, growth = engine.follow(state, legs[part], report)
+            fresh[part] = growth.logs
+            lost += growth.lost.sum(0).cpu()
             report(1)
             if observe is not None:
-                observe(t + warm_up + end, state, growth)
+                observe(end, state, replace(growth, packed=growth.packed[0]))
+    for earlier, later in pairwise(sums[len(before) - 1 :]):
+        later += earlier
 
     last = t + whole - system.discrete
     if not state.status.all():

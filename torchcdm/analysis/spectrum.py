@@ -99,7 +99,8 @@ def summarise(run: Run, engine: str) -> Spectrum:
     history = run.sums[1:] / run.times[1:, None, None]
     # A column that is flattened more often than chance allows has a singular Jacobian behind it.
     flattened = run.lost > 1000 * torch.finfo(x.dtype).eps * whole
-    history[:, *flattened.nonzero(as_tuple=True)] = -math.inf
+    members, columns = flattened.nonzero().unbind(1)
+    history[:, members, columns] = -math.inf
     history[:, status.cpu().nonzero()[:, 0]] = math.nan
     stderr = standard_error(run.times, run.sums).where(history[-1] != -math.inf, 0)
     stderr = stderr.where(~history[-1].isnan(), math.nan)

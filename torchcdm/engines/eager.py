@@ -15,7 +15,7 @@ from torchcdm.engines.memory import require_memory
 from torchcdm.engines.orthonormal import factor, is_lost, polish
 from torchcdm.engines.solver import Solver
 from torchcdm.engines.stepping import Adaptive, along
-from torchcdm.engines.tangent import Growth, Tally, Tangent, Task, Tick
+from torchcdm.engines.tangent import Engine, Growth, Tally, Tangent, Task, Tick
 from torchcdm.fields import System
 from torchcdm.fields.layout import widest
 from torchcdm.fields.replay import replayed
@@ -26,7 +26,7 @@ _SCIPY_PIECES = 64
 _COPIES = 32  # Of the packed state, held by the solver's stages and its interpolant.
 
 
-class TorchdiffeqEngine:
+class TorchdiffeqEngine(Engine):
     """Integrates the packed state y = (x, the frame's columns, running integrals) in segments."""
 
     name = "torchdiffeq"

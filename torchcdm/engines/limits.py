@@ -32,4 +32,4 @@ def strain(dtype: torch.dtype, adaptive: bool) -> tuple[float, float]:
     Distortion costs digits. An adaptive step also stops seeing a direction that has shrunk.
     """
     precise = dtype == torch.float64 and not adaptive
-    return (math.exp(11), math.exp(18)) if precise else (math.exp(3), math.exp(7))
+    return (math.exp(13), math.exp(19)) if precise else (math.exp(3), math.exp(7))

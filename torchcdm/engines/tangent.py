@@ -6,9 +6,9 @@ V is stretched. After some steps the frame is factored again as QR, C becomes RC
 logarithms of the scales are added to the `Growth`.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -18,6 +18,12 @@ from torchcdm.fields import Stability
 from torchcdm.fields.layout import widest
 
 Tick = Callable[[float], None]
+Leg = tuple[float, float]  # A start and a span.
+
+
+def part_of(tick: Tick, done: float, share: float) -> Tick:
+    """The tick of a part of the work, which comes after the fraction `done`."""
+    return lambda fraction: tick(done + share * fraction)
 
 
 @dataclass(frozen=True)
@@ -134,10 +140,31 @@ class Tally:
         return total
 
 
-class Engine(Protocol):
+class Engine(ABC):
     name: str
 
+    @abstractmethod
     def advance(
         self, state: Tangent, t: float, span: float, tick: Tick | None = None
     ) -> tuple[Tangent, Growth]:
         """Go from t to t + span, either way. `tick` hears the fraction done now and then."""
+
+    def follow(
+        self, state: Tangent, legs: list[Leg], tick: Tick | None = None, keep: bool = False
+    ) -> tuple[Tangent, Growth]:
+        """Advance over each leg in turn. The growth has a leading axis of legs.
+
+        With `keep`, so has the state. Otherwise it is the last one.
+        """
+        states, growths = [], []
+        for index, (t, span) in enumerate(legs):
+            part = tick and part_of(tick, index / len(legs), 1 / len(legs))
+            state, growth = self.advance(state, t, span, part)
+            states += [state] * keep
+            growths.append(growth.packed)
+            if part:
+                part(1)
+        if keep:
+            parts = ([getattr(kept, part.name) for kept in states] for part in fields(Tangent))
+            state = Tangent(*map(torch.stack, parts))
+        return state, replace(growth, packed=torch.stack(growths))

@@ -12,7 +12,7 @@ from torchcdm.fields.layout import widest
 from torchcdm.fields.model import Model
 from torchcdm.fields.modes import Watch
 from torchcdm.fields.probes import nearby, noise
-from torchcdm.fields.stability import Route
+from torchcdm.fields.stability import DENSE_UP_TO, Route
 from torchcdm.fields.system import System
 
 _MEMBERS = 4
@@ -171,7 +171,8 @@ def _first_route(
             continue
         ran = True
         if right:
-            route = Route(mode, all(trial.transposes(plain, Route(mode)) for trial in trials))
+            wide = system.n > DENSE_UP_TO
+            route = Route(mode, wide and all(t.transposes(plain, Route(mode)) for t in trials))
             trains = trials[-1].trains(plain, route) if training else None
             found = system.planned(plain=plain, route=replace(route, trains=trains))
             if trains is not False:

@@ -13,7 +13,7 @@ from torch.autograd import forward_ad
 
 from torchcdm.errors import FieldError
 
-_DENSE_UP_TO = 8  # So small a matrix is cheaper to form than to apply from both sides.
+DENSE_UP_TO = 8  # So small a matrix is cheaper to form than to apply from both sides.
 _COLUMNS_AT_ONCE = 128
 
 
@@ -59,7 +59,7 @@ class Stability:
 
     def apply_transpose(self, frame: Tensor) -> Tensor:
         """AᵀV."""
-        small = frame.shape[1] <= max(_DENSE_UP_TO, frame.shape[2])
+        small = frame.shape[1] <= max(DENSE_UP_TO, frame.shape[2])
         if self._matrix is not None or small or not self._route.transposes:
             return self.matrix().mT @ frame
         return self.pull(frame)

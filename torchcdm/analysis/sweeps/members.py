@@ -112,12 +112,9 @@ class Sweep:
         return min(share, members_that_fit(self.members.system, x, self.t0, self.k))
 
     def run(self, start: int, stop: int, tick: Tick) -> Chunk:
-        def observe(t: float, *_: Any) -> None:
-            tick((t - self.t0) / (self.transient + self.duration))
-
         with warnings.catch_warnings(record=True, action="default", category=RuntimeWarning) as log:
             system, run = self.begin(torch.arange(start, stop, device="cpu"))
-            spectrum = measure(system, run, self.duration, observe=observe)
+            spectrum = measure(system, run, self.duration, tick=tick)
         arrays = {name: getattr(spectrum, name).cpu() for name in RESULTS}
         messages = list(dict.fromkeys(str(entry.message) for entry in log))
         return Chunk(start, stop, spectrum.engine, messages, arrays)

@@ -22,8 +22,9 @@ class CudaKernel:
         self._device = device
         self.function = _load(blueprint.text(lanes=1), device)
 
-    def __call__(self, job: Job, tick: Tick | None) -> None:
+    def __call__(self, job: Job, legs: list[tuple[float, float, int]], tick: Tick | None) -> None:
         """Queue the job on torch's current stream, which orders it with the tensors' other uses."""
+        ((job.t, job.span, job.steps),) = legs
         arguments = (ctypes.c_void_p * 1)(ctypes.addressof(job))
         grid, block = (math.ceil(job.members / _BLOCK), 1, 1), (_BLOCK, 1, 1)
         with torch.cuda.device(self._device):

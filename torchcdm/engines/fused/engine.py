@@ -15,7 +15,7 @@ from torchcdm.engines.fused.host import HostKernel
 from torchcdm.engines.fused.job import Job, Kernel
 from torchcdm.engines.rates import fastest_rate
 from torchcdm.engines.solver import Solver
-from torchcdm.engines.tangent import Growth, Tangent, Task, Tick
+from torchcdm.engines.tangent import Engine, Growth, Leg, Tangent, Task, Tick
 from torchcdm.fields import System
 from torchcdm.fields.probes import nearby, noise
 
@@ -28,7 +28,7 @@ _MOST_LINES = 6000
 _rehearsed: set[int] = set()
 
 
-class FusedEngine:
+class FusedEngine(Engine):
     name = "fused"
 
     def __init__(
@@ -69,28 +69,42 @@ class FusedEngine:
         self, state: Tangent, t: float, span: float, tick: Tick | None = None
     ) -> tuple[Tangent, Growth]:
         self.system.require_inputs(t, t + span)
-        return self._call(state, self._members, t, span, tick)
+        state, growth = self._call(state, self._members, [(t, span)], tick)
+        return state, replace(growth, packed=growth.packed[0])
+
+    def follow(
+        self, state: Tangent, legs: list[Leg], tick: Tick | None = None, keep: bool = False
+    ) -> tuple[Tangent, Growth]:
+        if isinstance(self._kernel, CudaKernel):  # A launch cannot be watched or interrupted.
+            return super().follow(state, legs, tick, keep)
+        self.system.require_inputs(legs[0][0], sum(legs[-1]))
+        return self._call(state, self._members, legs, tick, keep)
 
     def _call(
-        self, state: Tangent, members: list[Tensor], t: float, span: float, tick: Tick | None = None
+        self,
+        state: Tangent,
+        members: list[Tensor],
+        legs: list[Leg],
+        tick: Tick | None = None,
+        keep: bool = False,
     ) -> tuple[Tangent, Growth]:
         size, k, c = state.coefficients.shape
         parts = (state.x, state.frame.mT, state.coefficients.mT, state.status, state.control)
         start = [part.contiguous() for part in parts]
-        x, frame, coefficients, status, control = end = [torch.empty_like(part) for part in start]
-        growth = control.new_empty(size, 2 * k + c + self.task.sums(k))
+        end = [part.new_empty([len(legs)] * keep + list(part.shape)) for part in start]
+        x, frame, coefficients, status, control = end
+        growth = control.new_empty(len(legs), size, 2 * k + c + self.task.sums(k))
         job = Job(
             *(tensor.data_ptr() for tensor in (*start, *end, growth, *members, *self._constants)),
             members=size,
-            steps=self.solver.steps(span, self.system.discrete) or 0,
             input_members=members[1].shape[1],
-            t=t,
-            span=span,
+            keep=keep,
             rtol=self.solver.tolerance(x.dtype),
             atol=self.solver.atol or 0,
             max_step=self.solver.dt or math.inf,
         )
-        self._kernel(job, tick)
+        steps, discrete = self.solver.steps, self.system.discrete
+        self._kernel(job, [(t, span, steps(span, discrete) or 0) for t, span in legs], tick)
         ended = Tangent(x, frame.mT, coefficients.mT, status, control)
         return ended, Growth(growth.to(x.dtype), k, c)
 
@@ -102,7 +116,7 @@ class FusedEngine:
         if system.inputs is not None:  # Only the present row is needed.
             system, t = replace(system, inputs=system.inputs[int(t) : int(t) + 1]), 0
         probe = Tangent.start(x, frame, state.coefficients[0])
-        found, _ = self._call(probe, _member_tensors(system, x), t, 0.0)
+        found, _ = self._call(probe, _member_tensors(system, x), [(t, 0.0)])
 
         def eager(time: float) -> list[Tensor]:
             stability = system.stability(time, x)
@@ -123,7 +137,7 @@ class FusedEngine:
         step = 1 if system.discrete else self.solver.dt
         step = step or 0.1 / max(fastest_rate(system, t, x), 1 / abs(span))
         span = math.copysign(min(abs(span), 4 * step), span)
-        found = self._call(probe, _member_tensors(system, x), t, span)
+        found = self._call(probe, _member_tensors(system, x), [(t, span)])
         reference = TorchdiffeqEngine(system, self.task, self.solver, probe, t, span)
         expected = reference.advance(probe, t, span)
         tolerance = self.blueprint.eps**0.4
@@ -131,7 +145,7 @@ class FusedEngine:
             tolerance += 100 * self.solver.tolerance(x.dtype)
         _require_close(found[0].x, expected[0].x, tolerance)
         _require_close(found[0].frame[..., 0], expected[0].frame[..., 0], tolerance)
-        _require_close(found[1].logs[:, 0].exp(), expected[1].logs[:, 0].exp(), tolerance)
+        _require_close(found[1].logs[0, :, 0].exp(), expected[1].logs[:, 0].exp(), tolerance)
 
 
 def _size(values: Tensor) -> float:

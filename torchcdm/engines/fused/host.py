@@ -5,11 +5,12 @@ import math
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
 
+import numpy as np
 import torch
 
 from torchcdm.engines.fused.blueprint import Blueprint
 from torchcdm.engines.fused.build import load_library
-from torchcdm.engines.fused.job import Job
+from torchcdm.engines.fused.job import Job, Signals
 from torchcdm.engines.tangent import Tick
 
 _ALONE = 3e-4  # Seconds. A shorter call is not worth sharing among threads.
@@ -25,8 +26,14 @@ class HostKernel:
         self._pool = ThreadPoolExecutor(torch.get_num_threads())
         self._pace = math.inf  # Seconds per member and unit of time, in the last call.
 
-    def __call__(self, job: Job, tick: Tick | None) -> None:
-        amount = job.members * abs(job.span)
+    def __call__(self, job: Job, legs: list[tuple[float, float, int]], tick: Tick | None) -> None:
+        plan, signals = np.array(legs, dtype=np.float64), Signals()
+        job.legs, job.leg_count, job.signals = (
+            plan.ctypes.data,
+            len(legs),
+            ctypes.addressof(signals),
+        )
+        amount = job.members * float(abs(plan[:, 1].sum()))
         expected = self._pace * amount if amount else 0.0
         groups = math.ceil(job.members / self._lanes)
         threads = 1 if expected < _ALONE else min(torch.get_num_threads(), groups)
@@ -41,9 +48,9 @@ class HostKernel:
                 self._advance(*own)
             while running and wait(running, timeout=0.1).not_done:
                 if tick is not None:
-                    tick(job.fraction)
+                    tick(signals.fraction)
         except BaseException:
-            job.stop = 1
+            signals.stop = 1
             wait(running)  # The threads still write to the caller's tensors.
             raise
         if amount:

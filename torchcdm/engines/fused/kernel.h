@@ -154,9 +154,18 @@ INLINE void store(Job *job, count first, const Member *m, const real *y, const r
   }
 }
 
-INLINE void report(Job *job, count first, const Member *m) {
-  double done = ADAPTIVE ? m->t / fabs(job->span) : (double)m->position / job->steps;
-  job->fraction = (first + done * fmin((double)LANES, (double)(job->members - first))) / job->members;
+/* Tell Python how far the job is, and hear whether it should stop. */
+INLINE int interrupted(const Job *job, count first, const Member *m, count round) {
+#ifdef __CUDACC__
+  return 0;
+#else
+  if (round % (SMALL ? 4096 : 4) == 0 || (round == 1 && first % 256 == 0)) {
+    double leg = job->leg + (ADAPTIVE ? m->t / fabs(job->span) : (double)m->position / job->steps);
+    double lanes = fmin(LANES, job->members - first);
+    job->signals->fraction = (first + lanes * leg / job->leg_count) / job->members;
+  }
+  return job->signals->stop != 0;
+#endif
 }
 
 INLINE void run(Job *job, count first, real *work) {
@@ -166,7 +175,7 @@ INLINE void run(Job *job, count first, real *work) {
   Member m[LANES];
   load(job, first, m, y, coefficients, own);
   ALL(i) saved[i] = y[i], slope[i] = S(0);
-  for (count round = 1; !job->stop; round++) {
+  for (count round = 1; !interrupted(job, first, m, round); round++) {
     count burst = -1;
     MEMBERS(l) if (m[l].active && !m[l].status) {
       count left = m[l].interval - (m[l].position & (m[l].interval - 1));
@@ -174,7 +183,6 @@ INLINE void run(Job *job, count first, real *work) {
       if (has_arrived(job, m + l)) left = 0;
       if (burst < 0 || left < burst) burst = left;
     }
-    if (round % (SMALL ? 4096 : 4) == 0) report(job, first, m);
     if (burst < 0) break;
     take_steps(job, m, c, y, slope, burst, work);
     settle(job, m, y, saved, coefficients, work);
@@ -205,15 +213,28 @@ extern "C" __global__ void run_job(Job job) {
   if (member < job.members) serve(&job, member, 0);
 }
 #else
-/* Each thread calls this with its own `work`, and takes members until none are left. */
-void run_job(Job *job, void *work) {
-  const count share = LANES * (job->members < 128 * LANES ? 1 : 8);
-  while (!job->stop) {
-    const count first = __atomic_fetch_add(&job->next, share, __ATOMIC_RELAXED);
+INLINE Tangent later(Tangent at, count members) {
+  Tangent next = {at.x + members * NX, at.frame + members * FRAME,
+                  at.coefficients + members * NK * NC, at.status + members, at.control + members * 4};
+  return next;
+}
+
+/* Each thread calls this with its own `work`. It takes members until none are left, and carries
+ * them through every leg, so that threads meet only once. */
+void run_job(const Job *job, void *work) {
+  const count share = LANES * (job->members < 128 * LANES ? 1 : 4);
+  while (!job->signals->stop) {
+    const count first = __atomic_fetch_add(&job->signals->next, share, __ATOMIC_RELAXED);
     if (first >= job->members) break;
-    for (count at = first; at < first + share && at < job->members; at += LANES)
-      serve(job, at, (real *)work);
-    job->fraction = (double)first / job->members;
+    Job leg = *job;
+    for (; leg.leg < job->leg_count && !job->signals->stop; leg.leg++) {
+      const double *plan = job->legs + 3 * leg.leg;
+      leg.t = plan[0], leg.span = plan[1], leg.steps = (count)plan[2];
+      for (count at = first; at < first + share && at < job->members; at += LANES)
+        serve(&leg, at, (real *)work);
+      leg.start = leg.end, leg.end = later(leg.end, job->keep * job->members);
+      leg.growth += job->members * GROWTH;
+    }
   }
 }
 #endif

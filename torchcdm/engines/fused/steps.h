@@ -95,7 +95,7 @@ CALLED void take_steps(const Job *job, Member *m, Constants c, real *RESTRICT st
     ALL(i) z[i] = (y[i] - third * k1[i]) + h * k2[i];
     derive(c, t + (third + third), z, k3, work);
     ALL(i) {
-      z[i] = (y[i] + h * (k1[i] - k2[i])) + h * k3[i];
+      z[i] = y[i] + h * ((k1[i] - k2[i]) + k3[i]);
       k1[i] += S(3) * (k2[i] + k3[i]);
     }
     derive(c, t + h, z, k4, work);

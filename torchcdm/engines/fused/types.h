@@ -91,16 +91,23 @@ typedef struct {
   double *control;
 } Tangent;
 
-/* One call's arguments. Keep it in step with `Job` in job.py. */
+/* What the host's threads share with each other and with Python. */
+typedef struct {
+  volatile count stop;
+  count gap[8]; /* Keeps what is written often off the cache line that is read often. */
+  count next;
+  volatile double fraction;
+} Signals;
+
+/* One call's arguments. Keep these three in step with job.py. */
 typedef struct {
   Tangent start, end;
   double *growth;
   const scalar *params, *inputs, *pool;
   const int *tables;
-  count members, steps, input_members;
+  const double *legs; /* For the host: t, span and steps of each leg in turn. */
+  Signals *signals;   /* For the host. */
+  count members, input_members, steps;
+  count leg, leg_count, keep; /* With `keep`, `end` has room for the state after every leg. */
   double t, span, rtol, atol, max_step;
-  volatile count stop;
-  count gap[8]; /* Threads write what follows: keep it off the cache lines that they read. */
-  count next;
-  volatile double fraction;
 } Job;
