@@ -72,8 +72,8 @@ class _Matrix:
 def density_derivative(A: Any, rho: Any, dynamics: str) -> Tensor:
     """The paper's ρ̇ = Gρ + ρGᵀ, for matrices (..., n, n) and the generator named `dynamics`.
 
-    >>> density_derivative([[0.0, 1.0], [-1.0, 0.0]], [[1.0, 0.0], [0.0, 0.0]], "rotation").tolist()
-    [[0.0, -1.0], [-1.0, 0.0]]
+    >>> density_derivative([[1, 0], [0, 3]], [[0.5, 0.5], [0.5, 0.5]], "normalized").diag().tolist()
+    [-1.0, 1.0]
     """
     chosen = DYNAMICS[one_of("dynamics", dynamics, DYNAMICS)]
     device = next((m.device for m in (A, rho) if isinstance(m, Tensor)), torch.device("cpu"))
