@@ -76,4 +76,4 @@ def save(folder, config, figure, columns, dpi):
 
 
 def _cell(value):
-    return f"{value:.6g}" if isinstance(value, float) else str(value)
+    return f"{value:z.6g}" if isinstance(value, float) else str(value)

@@ -90,6 +90,19 @@ def test_a_misused_network_is_refused_with_the_remedy(field, state, words):
         cdm.lyapunov_spectrum(field, state, 100)
 
 
+def test_a_recurrent_step_that_is_taken_for_a_flow_is_warned_of():
+    class Step(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.cell = nn.GRUCell(2, 2)
+
+        def forward(self, h):
+            return self.cell(h, h)
+
+    with pytest.warns(RuntimeWarning, match="wrap it in Map"):
+        cdm.stability_matrix(Step(), torch.zeros(2))
+
+
 def test_the_trained_recurrent_network_has_its_known_exponents(models):
     folder, scope = models / "lorenz_rnn", {}
     exec((folder / "model.py").read_text(), scope)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -66,30 +67,36 @@ class Spectrum:
             raise ValueError(f"{path} is damaged: it lacks {error}.") from error
 
     def __repr__(self) -> str:
-        k, size = self.exponents.shape[-1], self.status.numel()
-        members = (
-            "" if not self.status.ndim else f" of {'×'.join(map(str, self.status.shape))} members"
-        )
+        k, shape, size = self.exponents.shape[-1], self.status.shape, self.status.numel()
+        members = f" of {'×'.join(map(str, shape))} members" if shape else ""
         lines = [f"Lyapunov spectrum{members} ({self.engine} engine)"]
         exponents, stderr = self.exponents.reshape(size, k), self.stderr.reshape(size, k)
         status, dimension = self.status.flatten(), self.kaplan_yorke.flatten()
+
+        def estimate(i: int, j: int) -> str:
+            return f"{exponents[i, j]:13.6g} ± {stderr[i, j]:<7.2g}"
+
         if size == 1:
-            cells = [_estimate(*pair) for pair in zip(exponents[0], stderr[0], strict=True)]
-            lines += [f"  λ{i + 1:<4}{cell}" for i, cell in enumerate(cells[:_ROWS])]
+            lines += [f"  λ{j + 1:<4}{estimate(0, j)}" for j in range(min(k, _ROWS))]
             lines += [f"  ... and {k - _ROWS} more"] * (k > _ROWS)
-            lines.append(
-                f"  Kaplan–Yorke dimension {dimension[0]:.4g}, status {_names(int(status))}"
-            )
-            return "\n".join(lines)
-        heads = "".join(f"{f'λ{j + 1}':>13}{'':10}" for j in range(min(k, 3)))
-        lines.append(f"  member{heads}{' ...' * (k > 3)}  dimension  status")
-        for i in range(min(size, _ROWS)):
-            row = "".join(_estimate(exponents[i, j], stderr[i, j]) for j in range(min(k, 3)))
-            lines.append(
-                f"  {i:6}{row}{' ...' * (k > 3)}{dimension[i]:11.4g}  {_names(int(status[i]))}"
-            )
+            ending = f"{dimension[0]:.4g}, status {_names(int(status))}"
+            lines.append(f"  Kaplan–Yorke dimension {ending}")
+        else:
+            shown, more = range(min(k, 3)), " ..." * (k > 3)
+            heads = "".join(f"{f'λ{j + 1}':>13}{'':10}" for j in shown)
+            lines.append(f"  member{heads}{more}  dimension  status")
+            for i in range(min(size, _ROWS)):
+                place = ",".join(map(str, np.unravel_index(i, shape)))
+                row = "".join(estimate(i, j) for j in shown)
+                lines.append(
+                    f"  {place:>6}{row}{more}{dimension[i]:11.4g}  {_names(int(status[i]))}"
+                )
         if size > _ROWS:
-            lines.append(f"  ... and {size - _ROWS} more; {int(status.bool().sum())} failed in all")
+            top, failed = exponents[status == Status.OK, 0], int(status.bool().sum())
+            extent = f" λ1 runs from {top.min():.4g} to {top.max():.4g}." if len(top) else ""
+            lines.append(f"  ... and {size - _ROWS} more; {failed} failed in all.{extent}")
+        if (dimension.isnan() & (status == Status.OK)).any():
+            lines.append("  A dimension of nan needs a larger k.")
         return "\n".join(lines)
 
 
@@ -112,10 +119,6 @@ def summarise(run: Run, engine: str) -> Spectrum:
     results = (squeeze(exponents).to(x), squeeze(stderr).to(x), squeeze(status))
     extras = (squeeze(dimension).to(x), squeeze(history, 1).to(x), run.times[1:].to(x))
     return Spectrum(*results, *extras, engine, _run=run)
-
-
-def _estimate(value: Tensor, error: Tensor) -> str:
-    return f"{value:13.6g} ± {error:<7.2g}"
 
 
 def _names(status: Any) -> Any:

@@ -134,6 +134,11 @@ def _explain(error: Any, keys: dict[str, Any]) -> str:
         return str(error["ctx"]["error"])
     in_axis = place[0] == "grid" and len(place) > 2
     name = ".".join(map(str, place[:2] + place[3:] if in_axis else place))
+    if kind == "extra_forbidden" and "system" not in keys and "x0" not in keys:
+        return (
+            f"the key {name!r} is not known, and there is no 'system' or 'x0'. If this is an "
+            "experiment's config, run it from a checkout with python -m experiments.NAME."
+        )
     if kind == "extra_forbidden":
         valid = (_Range if in_axis else Config).model_fields
         return f"the key {name!r} is not known. {suggest(place[-1], valid)}"

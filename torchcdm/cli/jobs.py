@@ -1,5 +1,6 @@
 """Carry out the job that a config describes."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,8 @@ def _starts(x0: Any, folder: Path) -> State:
     if not isinstance(x0, str):
         return as_tensor(x0, "x0")
     path, entry = locate_entry(x0, folder)
+    if re.fullmatch(r"[-+.,\d\s\[\]]+", x0) and not path.exists():
+        raise ValueError(f"x0={x0!r} must name a file. Put the start on one line of a text file.")
     starts = read_array(path, entry)
     if isinstance(starts, torch.Tensor) and is_table(path) and starts.shape[1] == 1 < len(starts):
         warn(

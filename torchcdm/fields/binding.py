@@ -80,6 +80,14 @@ def bind_flat(
         due = system.plan.doubted and uses.bit_count() == 1
         if not known or due or (training and system.plan.route.trains is None):
             system = find_route(system, t, x, training)
+    layers = model.modules().values()
+    if not (known or system.discrete or system.plan.clock) and any(
+        isinstance(m, Recurrent) for m in layers
+    ):
+        warn(
+            "the field holds a recurrent layer and takes no time, but is read as a flow, ẋ = f(x). "
+            "If it gives the next state, wrap it in Map, or pass --map on the command line."
+        )
     if memory is not None:
         memory[key] = system.plan, uses + 1
     _require_used(system, t, x)

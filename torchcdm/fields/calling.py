@@ -33,6 +33,8 @@ def find_calling(system: System, t: float, x: Tensor) -> System:
         raise first
     shapes = " and ".join(map(str, system.layout.shapes))
     remedy = "Check that the state has the size that the field expects."
+    if system.discrete and system.inputs is None and system.model.takes_clock() == [True]:
+        remedy += " Its first argument is the step number, unless the Map is given inputs."
     if "numpy()" in str(first):
         remedy = "Autograd cannot follow NumPy: use torch functions instead."
     raise FieldError(

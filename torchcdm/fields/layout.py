@@ -75,6 +75,8 @@ class Layout:
                 f"the field returned shape {' and '.join(map(str, found))} for a state of shape "
                 f"{' and '.join(map(str, wanted))}. They must be equal: check the size of the "
                 "state, and the axis along which the field stacks its components."
+                + " The first axis here is a trial batch."
+                * len(leading)
             )
         if any(part.is_complex() for part in parts):
             raise FieldError("the field returned complex values. Use torch.view_as_real.")

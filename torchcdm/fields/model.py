@@ -94,10 +94,10 @@ class Model:
             holder = reduce(getattr, path, self.owner)
             getattr(holder, attribute)
         except AttributeError:
-            known = [*list(self.arguments)[1:], *self._numeric_attributes()]
+            known = [key for key, a in self.arguments.items() if a.default is not a.empty]
             raise ValueError(
                 f"the field has no parameter, buffer, attribute or keyword {name!r} to vary. "
-                + suggest(name, [found for found in known if found != "x"])
+                + suggest(name, [*known, *self._numeric_attributes()])
             ) from None
         if path and not isinstance(holder, nn.Module):
             raise ValueError(f"{name!r} cannot be varied, since {path[-1]!r} is not an nn.Module.")

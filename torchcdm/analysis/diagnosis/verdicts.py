@@ -58,7 +58,11 @@ def decide(case: Case) -> Verdict:
     if case.brief:
         return _undecided("The run has too few steps to judge. Try a longer duration.")
     if case.escaped and case.growing:
-        return "diverged", "The state grew exponentially, over 10⁸-fold, and was still growing."
+        hint = "" if case.discrete else " If the field gives the next state, mark it as a map."
+        return (
+            "diverged",
+            f"The state grew over 10⁸-fold, and was still growing exponentially.{hint}",
+        )
     if not case.adds_up:
         return _undecided(f"The exponents do not add up to the mean of Tr A. {_FINER}.")
     repeats = case.discrete and case.shape.period == 1
