@@ -17,7 +17,7 @@ from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.sweeps import sweep
 from torchcdm.bases import local_spectrum
 from torchcdm.dynamics import density_derivative
-from torchcdm.errors import FieldError
+from torchcdm.errors import FieldError, NumericalWarning
 from torchcdm.evolution import DensityEvolution, FrameEvolution
 from torchcdm.fields import Field, Map, entropy_flow, stability_matrix
 from torchcdm.regularizer import StabilityRegularizer
@@ -33,6 +33,7 @@ __all__ = [
     "FieldError",
     "FrameEvolution",
     "Map",
+    "NumericalWarning",
     "Report",
     "Spectrum",
     "StabilityRegularizer",

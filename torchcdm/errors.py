@@ -5,24 +5,45 @@ import inspect
 import math
 import operator
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 
 _PASSED_OVER = {"torchcdm", "torch", "contextlib"}
+_held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class FieldError(ValueError):
     """The field cannot be called or differentiated correctly."""
 
 
+class NumericalWarning(RuntimeWarning):
+    """A result may not be what it seems. Every warning of the library has this class."""
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the library the cause was found."""
+    if (held := _held.get()) is not None:
+        held.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)
+    warnings.warn(message, NumericalWarning, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect this thread's calls of `warn`. `warnings.catch_warnings` would act on all threads."""
+    messages: list[str] = []
+    token = _held.set(messages)
+    try:
+        yield messages
+    finally:
+        _held.reset(token)
 
 
 def suggest(given: object, valid: Iterable[str]) -> str:

@@ -2,25 +2,24 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchcdm.analysis.progress import progress_bar
+from torchcdm.analysis.resume import fingerprint, reopen
 from torchcdm.analysis.run import Run
-from torchcdm.analysis.spectrum import Spectrum, summarise
+from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.analysis.summary import summarise
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.rates import warn_of_coarse_steps
 from torchcdm.engines.tangent import Tick, part_of
 from torchcdm.errors import integer, number, positive, warn
 from torchcdm.fields import System, bind, own_modes
-from torchcdm.fields.binding import bind_flat, recheck
-from torchcdm.fields.layout import home
-from torchcdm.fields.probes import agree
+from torchcdm.fields.binding import recheck
 from torchcdm.status import Status, warn_of_failures
 
 _BLOCKS = 64
@@ -67,7 +66,7 @@ def lyapunov_spectrum(
         system, run = begin(field, x0, duration, transient, k, params, t0, seed, solver)
     else:
         given = {"transient": transient or None, "k": k, "t0": t0 or None, "seed": seed or None}
-        system, run = _reopen(field, x0, resume, params, given, solver)
+        system, run = reopen(field, x0, resume, params, given, solver)
     spectrum = measure(system, run, duration, progress)
     warn_of_doubts(spectrum)
     return spectrum
@@ -160,7 +159,7 @@ def measure(
         )
     times = torch.cat([before, before[-1] + before.new_tensor(edges[1:])])
     ended = replace(run, state=state, times=times, sums=sums, lost=lost * system.discrete)
-    ended = replace(ended, fingerprint=_fingerprint(system, ended))
+    ended = replace(ended, fingerprint=fingerprint(system, ended))
     spectrum = summarise(ended.thinned(), engine.name)
     if system.discrete:
         _warn_of_round_off(spectrum, None if system.plan.clock else float(times[-1]))
@@ -196,55 +195,3 @@ def warn_of_doubts(spectrum: Spectrum) -> None:
             "Some exponents are -inf: the Jacobian along the orbit is singular, or so nearly "
             f"that {spectrum.exponents.dtype} cannot tell."
         )
-
-
-def _fingerprint(system: System, run: Run) -> Tensor:
-    """f and Av for the first and last members, which a change of weights or constants alters."""
-    finite = run.state.x.isfinite().all(1).nonzero()[:, 0]
-    if not len(finite):
-        return run.state.x[:0]
-    rows = slice(None) if system.plan.size else finite[[0, -1]]
-    x, v = run.state.x[rows].nan_to_num(1), run.state.frame[rows, :, :1]
-    stability = system.select(rows).stability(run.t - system.discrete, x)
-    return torch.cat([stability.value, stability.apply(v)[..., 0]], 1)
-
-
-def _reopen(
-    field: Any,
-    x0: Any,
-    earlier: Spectrum,
-    params: Mapping[str, Any] | None,
-    given: dict[str, Any],
-    options: Mapping[str, Any],
-) -> tuple[System, Run]:
-    """Continue a run. Settings that are left out are the earlier ones, and others are refused."""
-    if not isinstance(earlier, Spectrum):
-        raise TypeError(f"resume must be a Spectrum, but got {earlier!r:.80}. See Spectrum.load.")
-    if earlier._run is None:
-        raise ValueError("resume needs a result of lyapunov_spectrum; a sweep keeps no state.")
-    if x0 is not None:
-        raise ValueError("resume continues from its own states, so x0 must be None.")
-    run = earlier._run.to(home(field, earlier._run.state.x.device))
-    x, solver = run.state.x, run.solver
-    Solver.parse({"dt": solver.dt, **options})
-    stored = asdict(solver) | {"method": solver.name, "engine": earlier.engine}
-    stored |= {"transient": run.transient, "k": run.lost.shape[1], "t0": run.t0, "seed": run.seed}
-    for name, value in (given | dict(options)).items():
-        if value not in (None, "auto", stored[name]):
-            raise ValueError(
-                f"resume cannot change {name} from {stored[name]!r} to {value!r}. Leave it out, "
-                "or start a new run."
-            )
-    varied = run.params if params is None else params
-    system, _ = bind_flat(field, x, run.layout, run.t, varied)
-    system = replace(system, layout=run.layout)
-    if system.params.keys() != run.params.keys() or not all(
-        torch.equal(values, run.params[name]) for name, values in system.params.items()
-    ):
-        raise ValueError("resume cannot change params. Leave them out, or start a new run.")
-    if len(run.fingerprint) and not agree(_fingerprint(system, run), run.fingerprint):
-        raise ValueError(
-            "resume needs the field of the earlier run, but this one gives other values: its "
-            "weights, constants or inputs have changed. Start a new run."
-        )
-    return system, run

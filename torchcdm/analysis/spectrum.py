@@ -1,16 +1,13 @@
 """The result of a long run."""
 
-import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchcdm.analysis.archive import Path, read_archive, strict, write_archive
 from torchcdm.analysis.run import Run
-from torchcdm.analysis.statistics import kaplan_yorke, standard_error
 from torchcdm.status import Status
 
 _FORMAT, _VERSION = "torchcdm spectrum", 1
@@ -98,27 +95,6 @@ class Spectrum:
         if (dimension.isnan() & (status == Status.OK)).any():
             lines.append("  A dimension of nan needs a larger k.")
         return "\n".join(lines)
-
-
-def summarise(run: Run, engine: str) -> Spectrum:
-    """The spectrum of a run so far."""
-    x, status, whole = run.state.x, run.state.status, float(run.times[-1])
-    history = run.sums[1:] / run.times[1:, None, None]
-    # A column that is flattened more often than chance allows has a singular Jacobian behind it.
-    flattened = run.lost > 1000 * torch.finfo(x.dtype).eps * whole
-    members, columns = flattened.nonzero().unbind(1)
-    history[:, members, columns] = -math.inf
-    history[:, status.cpu().nonzero()[:, 0]] = math.nan
-    stderr = standard_error(run.times, run.sums).where(history[-1] != -math.inf, 0)
-    stderr = stderr.where(~history[-1].isnan(), math.nan)
-    exponents, order = history[-1].sort(dim=-1, descending=True, stable=True)
-    stderr, moved = stderr.gather(-1, order), (order.diff(dim=-1) < 0).any(-1)
-    history[:, moved] = history[:, moved].gather(-1, order[moved].expand(len(history), -1, -1))
-    dimension = kaplan_yorke(exponents, stderr, x.shape[1])
-    squeeze = run.layout.squeeze
-    results = (squeeze(exponents).to(x), squeeze(stderr).to(x), squeeze(status))
-    extras = (squeeze(dimension).to(x), squeeze(history, 1).to(x), run.times[1:].to(x))
-    return Spectrum(*results, *extras, engine, _run=run)
 
 
 def _names(status: Any) -> Any:

@@ -7,12 +7,13 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchcdm.errors import FieldError, warn
 from torchcdm.fields.calling import find_calling, refusing_training_layers
 from torchcdm.fields.check import find_route
 from torchcdm.fields.layout import Layout, as_tensor, read_state
+from torchcdm.fields.leaves import find_leaves
 from torchcdm.fields.model import Model
 from torchcdm.fields.modes import Watch
 from torchcdm.fields.probes import nearby
@@ -75,7 +76,7 @@ def bind_flat(
     with _probing(system, x.device):
         known = plan is not None and plan.size in (None, len(x))
         system = replace(system, plan=plan) if plan and known else find_calling(system, t, x)
-        system = replace(system, leaves=_leaves(system, t, x) if graph else ())
+        system = replace(system, leaves=find_leaves(system, t, x) if graph else ())
         training = graph and (x.requires_grad or bool(system.leaves))
         due = system.plan.doubted and uses.bit_count() == 1
         if not known or due or (training and system.plan.route.trains is None):
@@ -188,25 +189,3 @@ def _switches(model: Model) -> tuple[Any, ...]:
         (type(module), *(v for v in vars(module).values() if isinstance(v, bool | str)))
         for module in model.modules().values()
     )
-
-
-def _leaves(system: System, t: float, x: Tensor) -> tuple[Tensor, ...]:
-    """Every tensor that the field's gradient reaches, including those held in closures."""
-    rows = slice(system.plan.size or 2)
-    point = x[rows].detach().requires_grad_()
-    probe = system.select(rows)
-    try:
-        value = probe.evaluate(probe.clock(t), point)
-    except FieldError as error:
-        raise FieldError(str(error)) from None
-    owner = getattr(system.model.field, "__self__", system.model.field)
-    found = list(owner.parameters()) if isinstance(owner, nn.Module) else []
-    pending, seen = [value.grad_fn], set()
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            pending += [child for child, _ in node.next_functions]
-            found += [node.variable] if hasattr(node, "variable") else []
-    wanted = (leaf for leaf in found if leaf.requires_grad and leaf is not point)
-    return tuple({id(leaf): leaf for leaf in wanted if not leaf.is_inference()}.values())

@@ -14,8 +14,9 @@ from torchcdm.analysis.diagnosis.recurrence import Shape, find_shapes
 from torchcdm.analysis.diagnosis.report import Check, Report
 from torchcdm.analysis.diagnosis.survey import Log, Samples, Survey
 from torchcdm.analysis.diagnosis.verdicts import Case, decide
-from torchcdm.analysis.lyapunov import _reopen, begin, measure, warn_of_doubts
+from torchcdm.analysis.lyapunov import begin, measure, warn_of_doubts
 from torchcdm.analysis.progress import progress_bar
+from torchcdm.analysis.resume import reopen
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.statistics import standard_error
@@ -56,7 +57,7 @@ def diagnose(
         system, run = begin(field, x0, duration, transient, k, params, t0, seed, solver)
     else:
         given = {"transient": transient or None, "k": k, "t0": t0 or None, "seed": seed or None}
-        system, run = _reopen(field, x0, resume, params, given, solver)
+        system, run = reopen(field, x0, resume, params, given, solver)
     x, n, k = run.state.x, system.n, run.lost.shape[1]
     require_memory((_COPIES + 4 * k) * x.nbytes, x, k)
     task, log = Task(trace=not system.discrete and n <= max(_TRACED_UP_TO, 2 * k)), Log()

@@ -2,7 +2,6 @@
 
 import math
 import random
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.tangent import Tick
+from torchcdm.errors import held_warnings
 from torchcdm.fields import Stability, System
 from torchcdm.fields.pointwise import Sample
 from torchcdm.fields.probes import noise
@@ -74,8 +74,7 @@ class Survey:
         first, t = log.states[-1], log.times[0] - system.discrete
         self.autonomous = system.autonomous(t, first.x[: system.plan.size or None].nan_to_num(1))
         task = task if first.frame.shape[2] == log.growths[0].k else Task()
-        with warnings.catch_warnings():  # The run itself has said why its engine is slow.
-            warnings.simplefilter("ignore")
+        with held_warnings():  # The run itself has said why its engine is slow.
             span = log.times[-1] - t
             stops = 16 * len(log.times)
             self._engine = select_engine(system, task, solver, first, t, span, stops=stops)

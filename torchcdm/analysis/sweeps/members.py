@@ -1,7 +1,6 @@
 """The members of a sweep: every start at every point of a grid, made only when they are wanted."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -18,6 +17,7 @@ from torchcdm.engines import Solver, Task, select_engine
 from torchcdm.engines.fused import Unfusable
 from torchcdm.engines.selection import eager_seconds, warn_of_fallback
 from torchcdm.engines.tangent import Tick
+from torchcdm.errors import held_warnings
 from torchcdm.fields import System, bind
 from torchcdm.fields.layout import as_tensor, read_state
 
@@ -112,12 +112,11 @@ class Sweep:
         return min(share, members_that_fit(self.members.system, x, self.t0, self.k))
 
     def run(self, start: int, stop: int, tick: Tick) -> Chunk:
-        with warnings.catch_warnings(record=True, action="default", category=RuntimeWarning) as log:
+        with held_warnings() as messages:
             system, run = self.begin(torch.arange(start, stop, device="cpu"))
             spectrum = measure(system, run, self.duration, tick=tick)
         arrays = {name: getattr(spectrum, name).cpu() for name in RESULTS}
-        messages = list(dict.fromkeys(str(entry.message) for entry in log))
-        return Chunk(start, stop, spectrum.engine, messages, arrays)
+        return Chunk(start, stop, spectrum.engine, list(dict.fromkeys(messages)), arrays)
 
 
 def read_members(
