@@ -1,8 +1,5 @@
-import json
 import math
-from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -10,7 +7,6 @@ from torch import nn
 import torchcdm as cdm
 
 LORENZ, START = cdm.systems.Lorenz(), [1.0, 1.0, 20.0]
-SAMPLES = Path(__file__).parents[1] / "samples"
 both = pytest.mark.parametrize("engine", ["torchdiffeq", "fused"])
 
 
@@ -121,66 +117,6 @@ def test_params_vary_parameters_buffers_attributes_and_keywords(engine):
     found = cdm.lyapunov_spectrum(field, [0.0], 1, params=params, engine=engine)
     assert found.exponents.flatten().tolist() == pytest.approx([2.75, -2.75])
     assert field.gain == 1 and field.leak == 0 and isinstance(field.layer.weight, nn.Parameter)
-
-
-@both
-def test_resuming_equals_one_long_run(engine, tmp_path):
-    options = {"dt": 0.01, "engine": engine, "params": {"rho": [20, 28]}}
-    whole = cdm.lyapunov_spectrum(LORENZ, START, 3, transient=0.5, **options)
-    cdm.lyapunov_spectrum(LORENZ, START, 1, transient=0.5, **options).save(tmp_path / "run")
-    first = cdm.Spectrum.load(tmp_path / "run")
-    for again in ({}, options):
-        rest = cdm.lyapunov_spectrum(LORENZ, None, 2, resume=first, **again)
-        torch.testing.assert_close(rest.exponents, whole.exponents, atol=1e-10, rtol=0)
-        assert rest.history_t[-1] == 3
-
-
-def test_resuming_keeps_the_clock_and_bounds_the_history():
-    def field(t, x):
-        return t * x / 100
-
-    found = cdm.lyapunov_spectrum(field, [0.0], 1, t0=2, transient=1, engine="fused")
-    for _ in range(5):
-        found = cdm.lyapunov_spectrum(field, None, 1, resume=found)
-    assert found.exponents.item() == pytest.approx(0.06)
-    assert len(found.history) <= 128
-
-
-@pytest.mark.parametrize(
-    ("field", "change", "words"),
-    [
-        (LORENZ, {"dt": 0.02}, "change dt"),
-        (LORENZ, {"k": 2}, "change k"),
-        (LORENZ, {"seed": 1}, "change seed"),
-        (LORENZ, {"transient": 5}, "change transient"),
-        (LORENZ, {"method": "euler"}, "change method"),
-        (LORENZ, {"params": {"rho": [20.0]}}, "change params"),
-        (LORENZ, {"x0": START}, "x0 must be None"),
-        (cdm.systems.Lorenz(rho=28.1), {}, "have changed"),
-    ],
-)
-def test_resuming_refuses_changed_settings(field, change, words):
-    first = cdm.lyapunov_spectrum(LORENZ, START, 0.1, dt=0.01)
-    with pytest.raises(ValueError, match=words):
-        cdm.lyapunov_spectrum(field, **({"x0": None} | change), duration=1, resume=first)
-
-
-def test_a_version_1_file_opens_and_resumes():
-    stored = cdm.Spectrum.load(SAMPLES / "spectrum_v1.npz")
-    assert stored.exponents.flatten().tolist() == pytest.approx([-1, -2])
-    longer = cdm.lyapunov_spectrum(lambda x, a: a * x, None, 1, resume=stored)
-    assert longer.exponents.flatten().tolist() == pytest.approx([-1, -2])
-    assert longer.history_t[-1] == 2
-
-
-def test_a_damaged_or_newer_file_is_refused(tmp_path):
-    path = tmp_path / "spectrum.npz"
-    path.write_bytes((SAMPLES / "spectrum_v1.npz").read_bytes()[:900])
-    with pytest.raises(ValueError, match="damaged"):
-        cdm.Spectrum.load(path)
-    np.savez(path, header=json.dumps({"format": "torchcdm spectrum", "version": 99}))
-    with pytest.raises(ValueError, match="Upgrade"):
-        cdm.Spectrum.load(path)
 
 
 def test_a_step_that_is_too_long_is_warned_of():

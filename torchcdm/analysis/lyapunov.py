@@ -9,10 +9,11 @@ from typing import Any
 import torch
 
 from torchcdm.analysis.progress import progress_bar
-from torchcdm.analysis.resume import fingerprint, reopen
+from torchcdm.analysis.resume import reopen
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.summary import summarise
+from torchcdm.analysis.trail import Trail
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.rates import warn_of_coarse_steps
@@ -38,8 +39,8 @@ def lyapunov_spectrum(
     transient: float | None = None,
     k: int | None = None,
     params: Mapping[str, Any] | None = None,
-    t0: float = 0.0,
-    seed: int = 0,
+    t0: float | None = None,
+    seed: int | None = None,
     resume: Spectrum | None = None,
     progress: bool | None = None,
     **solver: Any,
@@ -53,8 +54,8 @@ def lyapunov_spectrum(
         transient: the time that comes first and is not counted. A tenth of `duration` by default.
         k: how many exponents; all by default. The cost and the memory grow with k.
         params: a value for each member, of a module's attribute or of a function's keyword.
-        t0: the time of `x0`.
-        seed: of the first frame, which is random and the same for every member.
+        t0: the time of `x0`; 0 by default.
+        seed: of the first frame, which is random and the same for every member; 0 by default.
         resume: a result to continue for a further `duration`, with its own settings.
         progress: whether to show a bar. By default, only a long run does.
         solver: `method`, `dt`, `rtol`, `atol` and `engine`.
@@ -65,8 +66,8 @@ def lyapunov_spectrum(
     if resume is None:
         system, run = begin(field, x0, duration, transient, k, params, t0, seed, solver)
     else:
-        given = {"transient": transient or None, "k": k, "t0": t0 or None, "seed": seed or None}
-        system, run = reopen(field, x0, resume, params, given, solver)
+        given = {"transient": transient, "k": k, "t0": t0, "seed": seed}
+        system, run = reopen(field, x0, duration, resume, params, given, solver)
     spectrum = measure(system, run, duration, progress)
     warn_of_doubts(spectrum)
     return spectrum
@@ -79,13 +80,15 @@ def begin(
     transient: float | None = None,
     k: int | None = None,
     params: Mapping[str, Any] | None = None,
-    t0: float = 0.0,
-    seed: int = 0,
+    t0: float | None = None,
+    seed: int | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> tuple[System, Run]:
     """Check the arguments of a new run, and set it up. Call under no_grad and `own_modes()`."""
     solver = Solver.parse(options or {})
-    duration, t0, seed = positive("duration", duration), number("t0", t0), integer("seed", seed, 0)
+    duration = positive("duration", duration)
+    t0 = 0.0 if t0 is None else number("t0", t0)
+    seed = 0 if seed is None else integer("seed", seed, 0)
     if x0 is None:
         raise ValueError("x0 is None, but a new run needs starts. Did you mean to pass resume?")
     system, x = bind(field, x0, t0, params=params)
@@ -93,7 +96,7 @@ def begin(
     k = system.columns(k)
     frames = x.element_size() * system.n * (k + 1) * (4 * len(x) + 20)
     require_memory(frames + 40 * _BLOCKS * len(x) * k, x, k)
-    return system, Run.start(system, x, solver, k, t0, seed, transient)
+    return system, Run.start(system, x, solver, k, t0, seed, transient).resumable(system.discrete)
 
 
 def default_transient(system: System, transient: float | None, duration: float) -> float:
@@ -130,6 +133,7 @@ def measure(
     sums, lost = run.sums.new_empty(len(before) + blocks, *run.lost.shape), run.lost.clone()
     sums[: len(before)] = run.sums
     fresh = sums[len(before) :]
+    trail = Trail(system, run, blocks)
 
     with progress_bar(progress, "Lyapunov spectrum") as show:
         show = tick or show
@@ -138,7 +142,7 @@ def measure(
         for part in [slice(i, i + 1) for i in range(blocks)] if observe else [slice(blocks)]:
             start, end = legs[part][0][0], t + warm_up + edges[part.stop]
             report = part_of(show, (start - t) / whole, (end - start) / whole)
-            state, growth = engine.follow(state, legs[part], report)
+            state, growth = trail.follow(engine, state, legs[part], report)
             fresh[part] = growth.logs
             lost += growth.lost.sum(0).cpu()
             report(1)
@@ -159,7 +163,7 @@ def measure(
         )
     times = torch.cat([before, before[-1] + before.new_tensor(edges[1:])])
     ended = replace(run, state=state, times=times, sums=sums, lost=lost * system.discrete)
-    ended = replace(ended, fingerprint=fingerprint(system, ended))
+    ended = replace(ended, fingerprint=trail.fingerprint(ended))
     spectrum = summarise(ended.thinned(), engine.name)
     if system.discrete:
         _warn_of_round_off(spectrum, None if system.plan.clock else float(times[-1]))

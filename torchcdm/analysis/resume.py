@@ -1,41 +1,36 @@
 """Continue a stored run, and only the same run."""
 
-from collections.abc import Mapping
-from dataclasses import asdict, replace
-from typing import Any
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
-from torchcdm.engines import Solver
+from torchcdm.engines import Solver, Task
+from torchcdm.engines.fused import FusedEngine, Unfusable
+from torchcdm.engines.selection import eager_seconds
+from torchcdm.errors import held_warnings, integer, number
 from torchcdm.fields import System
 from torchcdm.fields.binding import bind_flat
 from torchcdm.fields.layout import home
-from torchcdm.fields.probes import agree
 
-
-def fingerprint(system: System, run: Run) -> Tensor:
-    """f and Av for the first and last members, which a change of weights or constants alters."""
-    finite = run.state.x.isfinite().all(1).nonzero()[:, 0]
-    if not len(finite):
-        return run.state.x[:0]
-    rows = slice(None) if system.plan.size else finite[[0, -1]]
-    x, v = run.state.x[rows].nan_to_num(1), run.state.frame[rows, :, :1]
-    stability = system.select(rows).stability(run.t - system.discrete, x)
-    return torch.cat([stability.value, stability.apply(v)[..., 0]], 1)
+# A run that took torchdiffeq only because it was short leaves it for a job of so many seconds.
+_WORTH_SWITCHING = 20.0
+_SAME_NUMBER = 1e-12  # As 0.1 * duration is to duration / 10.
 
 
 def reopen(
-    field: Any,
-    x0: Any,
+    field: Callable[..., object],
+    x0: object,
+    duration: float,
     earlier: Spectrum,
-    params: Mapping[str, Any] | None,
-    given: dict[str, Any],
-    options: Mapping[str, Any],
+    params: Mapping[str, object] | None,
+    settings: Mapping[str, object],
+    options: Mapping[str, object],
 ) -> tuple[System, Run]:
-    """Continue a run. Settings that are left out are the earlier ones, and others are refused."""
+    """Continue a run. Settings and options that are None are the earlier ones."""
     if not isinstance(earlier, Spectrum):
         raise TypeError(f"resume must be a Spectrum, but got {earlier!r:.80}. See Spectrum.load.")
     if earlier._run is None:
@@ -43,26 +38,97 @@ def reopen(
     if x0 is not None:
         raise ValueError("resume continues from its own states, so x0 must be None.")
     run = earlier._run.to(home(field, earlier._run.state.x.device))
-    x, solver = run.state.x, run.solver
-    Solver.parse({"dt": solver.dt, **options})
-    stored = asdict(solver) | {"method": solver.name, "engine": earlier.engine}
-    stored |= {"transient": run.transient, "k": run.lost.shape[1], "t0": run.t0, "seed": run.seed}
-    for name, value in (given | dict(options)).items():
-        if value not in (None, "auto", stored[name]):
-            raise ValueError(
-                f"resume cannot change {name} from {stored[name]!r} to {value!r}. Leave it out, "
-                "or start a new run."
-            )
+    _require_same_settings(run, settings)
+    run = replace(run, asked_engine=_read_options(run, options).engine)
+    system = _bind_with_same_params(field, run, params)
+    _require_same_field(system, run)
+    engine = _engine(system, run, earlier.engine, duration, options.get("engine"))
+    return system, replace(run, solver=replace(run.solver, engine=engine))
+
+
+def _changed(name: str, stored: object, given: object) -> ValueError:
+    return ValueError(
+        f"resume cannot change {name} from {stored!r} to {given!r}. Leave it out, or start a new "
+        "run."
+    )
+
+
+def _require_same_settings(run: Run, settings: Mapping[str, object]) -> None:
+    for name, stored in {"transient": run.transient, "t0": run.t0}.items():
+        given = settings[name]
+        if given is not None and not _same(number(name, given), stored):
+            raise _changed(name, stored, given)
+    for name, stored in {"k": run.lost.shape[1], "seed": run.seed}.items():
+        given = settings[name]
+        if given is not None and integer(name, given, 0) != stored:
+            raise _changed(name, stored, given)
+
+
+def _read_options(run: Run, options: Mapping[str, object]) -> Solver:
+    """The solver that the options ask for, which must take the same steps as the run's."""
+    stored, dtype = run.solver, run.state.x.dtype
+    if (method := options.get("method")) not in (None, stored.name):
+        raise _changed("method", stored.name, method)
+    dt = stored.dt if options.get("dt") is None else options["dt"]
+    with held_warnings():  # The run has been told of any option that has no effect.
+        given = Solver.parse({**options, "method": stored.name, "dt": dt}, run.asked_engine)
+    if not _same(given.dt or 0, stored.dt or 0):
+        raise _changed("dt", stored.dt, given.dt)
+    if given.rtol is not None and not _same(given.tolerance(dtype), stored.tolerance(dtype)):
+        raise _changed("rtol", stored.rtol or stored.tolerance(dtype), given.rtol)
+    if given.atol is not None and not _same(given.atol, stored.atol or 0):
+        raise _changed("atol", stored.atol or 0, given.atol)
+    return given
+
+
+def _same(given: float, stored: float) -> bool:
+    return math.isclose(given, stored, rel_tol=_SAME_NUMBER)
+
+
+def _bind_with_same_params(
+    field: Callable[..., object], run: Run, params: Mapping[str, object] | None
+) -> System:
     varied = run.params if params is None else params
-    system, _ = bind_flat(field, x, run.layout, run.t, varied)
-    system = replace(system, layout=run.layout)
+    system, x = bind_flat(field, run.state.x, run.layout, run.t, varied)
     if system.params.keys() != run.params.keys() or not all(
         torch.equal(values, run.params[name]) for name, values in system.params.items()
     ):
         raise ValueError("resume cannot change params. Leave them out, or start a new run.")
-    if len(run.fingerprint) and not agree(fingerprint(system, run), run.fingerprint):
-        raise ValueError(
-            "resume needs the field of the earlier run, but this one gives other values: its "
-            "weights, constants or inputs have changed. Start a new run."
-        )
-    return system, run
+    if len(x) != len(run.state.x):
+        raise _other_field(f"it has inputs for {len(x)} members, not for {len(run.state.x)}")
+    return replace(system, layout=run.layout)
+
+
+def _require_same_field(system: System, run: Run) -> None:
+    if run.fingerprint is None:
+        return
+    try:
+        difference = run.fingerprint.difference(system, run.t0, run.t)
+    except Exception as error:  # It calls the field, at times and states that bind did not try.
+        failure = f"it raised {type(error).__name__} where the run has been: {error}"
+        raise _other_field(failure) from error
+    if difference is not None:
+        raise _other_field(difference)
+
+
+def _other_field(difference: str) -> ValueError:
+    return ValueError(
+        f"resume needs the field of the earlier run, but this is another: {difference}. Start a "
+        "new run."
+    )
+
+
+def _engine(system: System, run: Run, used: str, duration: float, given: object) -> str:
+    """The engine that was asked for, or else the one that the run used, if it can go on."""
+    if given not in (None, "auto") or run.asked_engine == "torchdiffeq":
+        return run.asked_engine
+    span = system.span("duration", duration)
+    system.require_inputs(run.t, run.t + span)
+    if used == "torchdiffeq":
+        seconds = eager_seconds(system, run.solver, run.state, run.t, span, stops=1)
+        return "auto" if seconds > _WORTH_SWITCHING else used
+    try:
+        FusedEngine(system, Task(), run.solver, run.state, run.t, span)
+    except Unfusable:
+        return "auto"
+    return used

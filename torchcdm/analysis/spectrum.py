@@ -10,7 +10,7 @@ from torchcdm.analysis.archive import Path, read_archive, strict, write_archive
 from torchcdm.analysis.run import Run
 from torchcdm.status import Status
 
-_FORMAT, _VERSION = "torchcdm spectrum", 1
+_FORMAT, _VERSION = "torchcdm spectrum", 2
 _TENSORS = ("exponents", "stderr", "status", "kaplan_yorke", "history", "history_t")
 _ROWS = 10
 
@@ -56,7 +56,8 @@ class Spectrum:
         header, tensors = read_archive(path, _FORMAT, _VERSION)
         state = {name[4:]: tensor for name, tensor in tensors.items() if name.startswith("run_")}
         try:
-            run = Run.unflatten(header["run"], state) if header["run"] else None
+            unflatten = Run.unflatten_version_1 if header["version"] == 1 else Run.unflatten
+            run = unflatten(header["run"], state) if header["run"] else None
             return cls(
                 **{name: tensors[name] for name in _TENSORS}, engine=header["engine"], _run=run
             )

@@ -39,8 +39,8 @@ def diagnose(
     transient: float | None = None,
     k: int | None = None,
     params: Mapping[str, Any] | None = None,
-    t0: float = 0.0,
-    seed: int = 0,
+    t0: float | None = None,
+    seed: int | None = None,
     resume: Spectrum | None = None,
     progress: bool | None = None,
     **solver: Any,
@@ -56,8 +56,8 @@ def diagnose(
     if resume is None:
         system, run = begin(field, x0, duration, transient, k, params, t0, seed, solver)
     else:
-        given = {"transient": transient or None, "k": k, "t0": t0 or None, "seed": seed or None}
-        system, run = reopen(field, x0, resume, params, given, solver)
+        given = {"transient": transient, "k": k, "t0": t0, "seed": seed}
+        system, run = reopen(field, x0, duration, resume, params, given, solver)
     x, n, k = run.state.x, system.n, run.lost.shape[1]
     require_memory((_COPIES + 4 * k) * x.nbytes, x, k)
     task, log = Task(trace=not system.discrete and n <= max(_TRACED_UP_TO, 2 * k)), Log()

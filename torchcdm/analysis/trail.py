@@ -1,0 +1,145 @@
+"""Note where a run goes, and take the field's fingerprint there."""
+
+import math
+from contextlib import suppress
+from dataclasses import fields, replace
+
+import torch
+from torch import Tensor
+
+from torchcdm.analysis.fingerprint import (
+    Fingerprint,
+    Landmarks,
+    summarise_inputs,
+    takes_all_times_at_once,
+)
+from torchcdm.analysis.run import Run, evenly_spread
+from torchcdm.engines import Engine, Growth, Tangent
+from torchcdm.engines.tangent import Leg, Tick, part_of
+from torchcdm.fields import System
+from torchcdm.fields.probes import noise
+
+# How many landmarks each member gets. Few members get the most, for a few milliseconds of work.
+_MOST_TIMES, _USUAL_TIMES, _FEWEST_TIMES = 1024, 64, 8
+_POINTS = 2048  # Shared among the members, as long as each has the usual number.
+_NUMBERS = 2**18  # In the landmarks' states, beyond which each member has fewer than usual.
+_CALLS = 128  # Of a field that takes one time, or one member, at once.
+_KEPT_BYTES = 2**24  # Of frames, which an engine returns beside the states of its legs.
+# A few dozen states miss an orbit's extremes, so chords run on by this fraction of their length.
+_OVERHANG = 0.5
+
+
+class Trail:
+    """The states of a run at a bounded number of times. A run with no fingerprint keeps none."""
+
+    def __init__(self, system: System, run: Run, legs: int) -> None:
+        self._system, self._earlier = system, run.fingerprint
+        self._times, self._states = [run.t], [run.state.x]
+        size, n = run.state.x.shape
+        count = min(max(_POINTS // size, _USUAL_TIMES), _MOST_TIMES, _NUMBERS // (size * n))
+        self._count = max(count, _FEWEST_TIMES)
+        self._stride = math.ceil(legs / self._count)  # Legs from one kept state to the next.
+        self._passed = 0
+
+    def follow(
+        self, engine: Engine, state: Tangent, legs: list[Leg], tick: Tick
+    ) -> tuple[Tangent, Growth]:
+        """`engine.follow`, with a note of the states on the way."""
+        if self._earlier is None:
+            return engine.follow(state, legs, tick)
+        if not self._passed:
+            self._note(legs[0][0], state.x)
+        if len(legs) * state.frame.nbytes <= _KEPT_BYTES:
+            path, growth = engine.follow(state, legs, tick, keep=True)
+            for leg, x in zip(legs, path.x, strict=True):
+                self._pass([leg], x)
+            return Tangent(*(getattr(path, f.name)[-1].clone() for f in fields(path))), growth
+        growths = []
+        for first in range(0, len(legs), self._stride):
+            group = legs[first : first + self._stride]
+            report = part_of(tick, first / len(legs), len(group) / len(legs))
+            state, growth = engine.follow(state, group, report)
+            growths.append(growth.packed)
+            self._pass(group, state.x)
+        return state, replace(growth, packed=torch.cat(growths))
+
+    def fingerprint(self, ended: Run) -> Fingerprint | None:
+        """Of the whole run so far, with its earlier calls."""
+        if self._earlier is None:
+            return None
+        system, earlier = self._system, self._earlier.landmarks
+        self._note(ended.t, ended.state.x)
+        times = torch.tensor(self._times, dtype=torch.float64, device="cpu")
+        states = _without_failures(torch.stack(self._states))
+        start = earlier.x[0] if len(earlier.x) else states[0]
+        count = self._affordable(states[0], ended)
+        kept = evenly_spread(times, count // 2) if len(times) > count // 2 else slice(None)
+        visited = times[kept], states[kept]
+        with_chords = _merged(visited, _chords(times, states, count - len(visited[0])))
+        landmarks = earlier
+        for when, x in (with_chords, visited, (times[-1:], states[-1:])):
+            when = when.floor().clamp(max=ended.t - 1) if system.discrete else when
+            with suppress(Exception):  # The field may refuse states that are outside its domain.
+                landmarks = earlier.followed_by(Landmarks.of(system, when, x, _vectors(x, start)))
+                break
+        if len(landmarks.times) > 2 * count:
+            landmarks = landmarks.select(evenly_spread(landmarks.times, 2 * count))
+        return Fingerprint(system.discrete, landmarks, summarise_inputs(system, ended.t0, ended.t))
+
+    def _pass(self, legs: list[Leg], x: Tensor) -> None:
+        self._passed += len(legs)
+        if self._passed % self._stride == 0:
+            self._note(sum(legs[-1]), x)
+
+    def _note(self, t: float, x: Tensor) -> None:
+        if t > self._times[-1]:
+            self._times.append(t)
+            self._states.append(x.clone())
+
+    def _affordable(self, x: Tensor, ended: Run) -> int:
+        """How many landmarks for each member cost little beside the run."""
+        system, count = self._system, self._count
+        if system.plan.style == "loop":
+            count = min(count, _CALLS // len(x))
+        elif not takes_all_times_at_once(system, self._times[0], x):
+            count = min(count, _CALLS)
+        else:
+            return count
+        steps = ended.solver.steps(ended.t - self._times[0], system.discrete)
+        return max(_FEWEST_TIMES, count if steps is None else min(count, 2 * steps))
+
+
+def _without_failures(states: Tensor) -> Tensor:
+    """States (T, B, n), in which a member that has failed is back at its start."""
+    return states.where(states.isfinite().all(2, keepdim=True), states[0].nan_to_num(1))
+
+
+def _chords(times: Tensor, states: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """At `count` times, a point on the line from each member's last state to another of its own."""
+    generator = torch.Generator().manual_seed(count)
+
+    def uniform(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+
+    # Even times could fall in step with a drive.
+    fractions = (torch.arange(count, device="cpu") + uniform(count)) / count
+    when = times[0] + fractions * (times[-1] - times[0])
+    near = states[(torch.searchsorted(times, when) - 1).clamp(min=0)]
+    far = states[(len(states) * uniform(count)).long()]
+    share = (1 + 2 * _OVERHANG) * uniform(count, states.shape[1], 1) - _OVERHANG
+    x = near.lerp(far, share.to(near))
+    # A variable that never changed sign, such as a population, keeps it.
+    allowed = (x * states.amin(0) > 0) | (x * states.amax(0) > 0)
+    return when, x.where(allowed & x.isfinite(), near)
+
+
+def _merged(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    times, order = torch.cat([first[0], second[0]]).sort(stable=True)
+    return times, torch.cat([first[1], second[1]])[order]
+
+
+def _vectors(x: Tensor, start: Tensor) -> Tensor:
+    """General directions in the units of each variable, which do not fade if the state does."""
+    largest = start.abs().amax(1, keepdim=True)
+    size = start.abs().where(start != 0, largest.where(largest > 0, 1) / 10)
+    return (x.abs() + size) * noise(x, 0)
