@@ -8,6 +8,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from torchcdm import dependencies as dependencies
 from torchcdm import systems
 from torchcdm.analysis.covariant import covariant_vectors
 from torchcdm.analysis.diagnosis import Report, diagnose

@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from types import FrameType
 from typing import Any
 
 import torch
@@ -24,13 +25,19 @@ class NumericalWarning(RuntimeWarning):
     """A result may not be what it seems. Every warning of the library has this class."""
 
 
+def package_of(frame: FrameType) -> str:
+    """The top-level package of a running frame. That of `fields.muting.muted` has no name."""
+    module = frame.f_globals.get("__name__", "")
+    return "torchcdm" if module is None else module.partition(".")[0]
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep in the library the cause was found."""
     if (held := _held.get()) is not None:
         held.append(message)
         return
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
+    while frame and package_of(frame) in _PASSED_OVER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, NumericalWarning, stacklevel=level)
 

@@ -50,6 +50,7 @@ def parse(words: list[str]) -> dict[str, Any]:
     )
     add("--map", action="store_true", help="the model gives the next state, not a derivative")
     add("--inputs", metavar="FILE", help="a row per step that drives the model; implies --map")
+    add("--rows", help="members (x0's rows are run one by one) or system (they are one state)")
     add("-k", metavar="K", type=int, help="how many exponents (default: all)")
     add("--transient", metavar="T", type=float, help="time to settle (default: a tenth of T)")
     add("--t0", metavar="T", type=float, help="the time at the start (default: 0)")

@@ -50,6 +50,7 @@ class Config(_Strict):
     inputs: str | None = None
 
     x0: Any
+    rows: Literal["members", "system"] | None = None
     dtype: Literal["float32", "float64"] | None = None
     device: str = "cpu"
 

@@ -16,7 +16,7 @@ from torchcdm.cli.config import Config
 from torchcdm.cli.models import build_field
 from torchcdm.cli.reading import locate_entry
 from torchcdm.errors import warn
-from torchcdm.fields import Map
+from torchcdm.fields import Field, Map
 from torchcdm.fields.recurrent import Recurrent
 
 
@@ -34,6 +34,10 @@ def run_job(config: Config, folder: Path, out: Path | None) -> Spectrum | Report
         field = Map(field, inputs=inputs.to(device, dtype))
     elif isinstance(field, Recurrent) or (config.map and not isinstance(field, Map)):
         field = Map(field)
+    if config.rows == "members":
+        field = Field(field, batched=False)
+    elif config.rows == "system":
+        x0 = tuple(part[None] for part in x0) if isinstance(x0, tuple) else x0[None]
 
     options = config.options()
     if config.job == "sweep":

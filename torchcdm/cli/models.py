@@ -18,7 +18,7 @@ from torchcdm import systems
 from torchcdm.cli.config import Config
 from torchcdm.cli.reading import MIB, check_file, locate, locate_entry
 from torchcdm.cli.weights import load_weights
-from torchcdm.errors import suggest, warn
+from torchcdm.errors import package_of, suggest, warn
 from torchcdm.fields import Field, Map
 
 SOURCE_LIMIT = 32 * MIB
@@ -148,6 +148,6 @@ def describe(error: BaseException) -> str:
     places = [
         f" ({Path(frame.f_code.co_filename).name}, line {line})"
         for frame, line in walk_tb(error.__traceback__)
-        if frame.f_globals.get("__name__", "").startswith("torchcdm_model_")
+        if package_of(frame).startswith("torchcdm_model_")
     ]
     return f"{type(error).__name__}: {error}{places[-1] if places else ''}"

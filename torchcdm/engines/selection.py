@@ -34,6 +34,7 @@ def select_engine(
     if system.discrete:
         solver.require_no_stepping()
         system.require_inputs(t, t + span)
+        system.warn_if_inputs_fit_batch_first(t + span)
     graph = torch.is_grad_enabled() and (state.requires_grad or bool(system.leaves))
     if solver.engine == "fused" and graph:
         raise ValueError(

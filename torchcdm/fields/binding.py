@@ -1,8 +1,6 @@
 """The one place where a user's field and state become a checked `System` and a flat batch."""
 
-import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +8,18 @@ import torch
 from torch import Tensor
 
 from torchcdm.errors import FieldError, warn
-from torchcdm.fields.calling import find_calling, refusing_training_layers
+from torchcdm.fields.advice import explain
+from torchcdm.fields.calling import CallFailed, find_calling, still_fits
 from torchcdm.fields.check import find_route
+from torchcdm.fields.guards import LayerGuard, Unfit
 from torchcdm.fields.layout import Layout, as_tensor, read_state
 from torchcdm.fields.leaves import find_leaves
 from torchcdm.fields.model import Model
 from torchcdm.fields.modes import Watch
+from torchcdm.fields.naming import warn_of_misleading_names
 from torchcdm.fields.probes import nearby
-from torchcdm.fields.recurrent import Recurrent, check_recurrent
+from torchcdm.fields.recurrent import Recurrent, check_input_order, check_recurrent
+from torchcdm.fields.rows import warn_of_interacting_rows
 from torchcdm.fields.system import Plan, System
 
 Memory = dict[Any, tuple[Plan, int]]
@@ -26,6 +28,9 @@ Memory = dict[Any, tuple[Plan, int]]
 Each has a count of its uses. A doubted plan is checked again whenever that count has doubled,
 since a cut term that was hidden behind zero weights may have come to matter.
 """
+
+# Every leading axis of `points` counts points, so another axis cannot make them one system.
+_JOIN_POINTS = "flatten them into the last axis, and reshape them inside the field"
 
 
 def bind(
@@ -48,7 +53,8 @@ def bind(
             f"{name} must be finite, but {len(bad)} of its {len(x)} members hold NaN or infinity, "
             f"the first at index {bad[0]}."
         )
-    return bind_flat(field, x, layout, t, params, memory)
+    remedy = _JOIN_POINTS if name == "points" else None
+    return _bind(field, x, layout, t, params, memory, remedy)
 
 
 def bind_flat(
@@ -60,10 +66,24 @@ def bind_flat(
     memory: Memory | None = None,
 ) -> tuple[System, Tensor]:
     """`bind` for a state that has been read already, and may have NaN members."""
+    return _bind(field, x, layout, t, params, memory, None)
+
+
+def _bind(
+    field: Any,
+    starts: Tensor,
+    layout: Layout,
+    t: float,
+    params: Mapping[str, Any] | None,
+    memory: Memory | None,
+    remedy_for_rows: str | None,
+) -> tuple[System, Tensor]:
     if not isinstance(params, Mapping | None):
         raise TypeError(f"params must be a dict of names to values, but got {params!r:.80}.")
-    model = Model(field, x.dtype, x.device, params or ())
-    system, x = _with_members(model, layout, x, params or {})
+    model = Model(field, starts.dtype, starts.device, params or ())
+    if model.batch_first and model.inputs is not None:
+        check_input_order(model.inputs, len(starts))
+    system, x = _with_members(model, layout, starts, params or {})
     if system.discrete and t != int(t):
         raise ValueError(f"time counts the steps of a Map, so it must be whole, but got {t}.")
     if isinstance(model.function, Recurrent):
@@ -72,59 +92,68 @@ def bind_flat(
 
     graph = torch.is_grad_enabled()
     key = (id(field), layout, x.dtype, x.device, graph, _switches(model))
-    plan, uses = (memory or {}).get(key, (None, 0))
-    with _probing(system, x.device):
-        known = plan is not None and plan.size in (None, len(x))
-        system = replace(system, plan=plan) if plan and known else find_calling(system, t, x)
-        system = replace(system, leaves=find_leaves(system, t, x) if graph else ())
-        training = graph and (x.requires_grad or bool(system.leaves))
-        due = system.plan.doubted and uses.bit_count() == 1
-        if not known or due or (training and system.plan.route.trains is None):
-            system = find_route(system, t, x, training)
-    layers = model.modules().values()
-    if not (known or system.discrete or system.plan.clock) and any(
-        isinstance(m, Recurrent) for m in layers
-    ):
-        warn(
-            "the field holds a recurrent layer and takes no time, but is read as a flow, ẋ = f(x). "
-            "If it gives the next state, wrap it in Map, or pass --map on the command line."
-        )
+    try:
+        with LayerGuard(model.modules()):
+            plan, uses = _recall(memory or {}, key, system, t, x)
+            system = _read(system, t, x) if plan is None else replace(system, plan=plan)
+            if plan is None and len(starts) > 1:
+                warn_of_interacting_rows(system, t, x, remedy_for_rows)
+    except Unfit as error:
+        raise FieldError(str(error)) from None
+    system = replace(system, leaves=find_leaves(system, t, x) if graph else ())
+    training = graph and (x.requires_grad or bool(system.leaves))
+    due = system.plan.doubted and uses.bit_count() == 1
+    if plan is None or due or (training and system.plan.route.trains is None):
+        system = find_route(system, t, x, training)
     if memory is not None:
-        memory[key] = system.plan, uses + 1
+        # One member cannot show whether the field holds a context for each, or couples its rows.
+        size = 1 if len(x) == 1 else system.plan.size
+        memory[key, size] = system.plan, uses + 1
     _require_used(system, t, x)
     return system, x
 
 
+def _recall(
+    memory: Memory, key: object, system: System, t: float, x: Tensor
+) -> tuple[Plan | None, int]:
+    """A plan that was found for this size of batch or for any, with the count of its uses."""
+    for size in (len(x),) if len(x) == 1 else (len(x), None):
+        plan, uses = memory.get((key, size), (None, 0))
+        if plan is not None and still_fits(replace(system, plan=plan), t, x):
+            return plan, uses
+    return None, 0
+
+
+def _read(system: System, t: float, x: Tensor) -> System:
+    """Find how to call the field, and warn of any sign that its author meant another way."""
+    try:
+        system = find_calling(system, t, x)
+    except CallFailed as failure:
+        explained = explain(failure, system, t, x)
+        raise explained from (None if explained is failure.error else failure.error)
+    warn_of_misleading_names(system, t, x)
+    recurrent = any(isinstance(layer, Recurrent) for layer in system.model.modules().values())
+    if recurrent and not (system.discrete or system.plan.clock):
+        warn(
+            "the field holds a recurrent layer and takes no time, but is read as a flow, ẋ = f(x). "
+            "If it gives the next state, wrap it in Map, or pass --map on the command line."
+        )
+    return system
+
+
 def recheck(system: System, t: float, x: Tensor) -> None:
     """Check the derivative again where a run ended: a cut term may have been idle at the start."""
-    with _probing(system, x.device):
-        probe, points = nearby(system, x, 4)
-        watch = Watch()
-        replace(probe, watch=watch).value(t, points)
-        scripted = any(
-            isinstance(m, torch.jit.ScriptModule) for m in system.model.modules().values()
-        )
-        if not (watch.cuts or scripted):
-            return
-        route = find_route(system, t, x, training=False).plan.route
+    probe, points = nearby(system, x, 4)
+    watch = Watch()
+    replace(probe, watch=watch).value(t, points)
+    if not (watch.cuts or system.model.scripted):
+        return
+    route = find_route(system, t, x, training=False).plan.route
     if route.mode != system.plan.route.mode:
         raise FieldError(
             "autograd's Jacobian of the field was right at the start of the run, but not at its "
             "end. Look for a term under no_grad, or a custom autograd.Function."
         )
-
-
-@contextmanager
-def _probing(system: System, device: torch.device) -> Iterator[None]:
-    """Keep the probes' random draws and warnings from the caller."""
-    devices = [] if device.type == "cpu" else [device]
-    with (
-        torch.random.fork_rng(devices, device_type=device.type if devices else "cuda"),
-        refusing_training_layers(system),
-        warnings.catch_warnings(),
-    ):
-        warnings.simplefilter("ignore")
-        yield
 
 
 def _with_members(
@@ -147,6 +176,7 @@ def _with_members(
         replace(layout, batched=layout.batched or listed or size > 1),
         {name: value.expand(size, *value.shape[1:]) for name, value in values.items()},
         None if inputs is None else inputs.expand(-1, size, *inputs.shape[2:]),
+        input_order_open=model.batch_first and len(x) == 1 and sizes.get("inputs", 1) > 1,
     )
     return system, x.expand(size, -1).contiguous()
 

@@ -1,74 +1,59 @@
 """Find out how a field wants to be called: with or without t, on a batch or on one member."""
 
 import itertools
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchcdm.errors import FieldError
-from torchcdm.fields.probes import agree, nearby
+from torchcdm.fields.batching import has_batching_rules
+from torchcdm.fields.guards import PrivateDraws, Unfit
+from torchcdm.fields.layout import describe
+from torchcdm.fields.probes import agree, close_to, nearby
+from torchcdm.fields.rows import couples_rows, only_shares_steps, shape_with_batch_axis
 from torchcdm.fields.system import System
 
 
-class _Unfit(FieldError):
-    """A fault that no other way of calling the field can cure."""
+class CallFailed(FieldError):
+    """No way of calling the field worked. It holds the most natural call, and that call's error."""
+
+    def __init__(self, call: str, error: Exception) -> None:
+        super().__init__(call, error)
+        self.call, self.error = call, error
 
 
 def find_calling(system: System, t: float, x: Tensor) -> System:
     """`system` with a plan under which the field runs and its members do not mix."""
-    failures: list[Exception] = []
-    for clock, plain in itertools.product(_clocks(system), (False, True)):
-        try:
-            return _find_style(system.planned(clock=clock, plain=plain), t, x)
-        except _Unfit as error:
-            raise FieldError(str(error)) from None
-        except Exception as error:
-            failures.append(error)
-    first = failures[0]
-    if isinstance(first, FieldError):
-        raise first
-    shapes = " and ".join(map(str, system.layout.shapes))
-    remedy = "Check that the state has the size that the field expects."
-    if system.discrete and system.inputs is None and system.model.takes_clock() == [True]:
-        remedy += " Its first argument is the step number, unless the Map is given inputs."
-    if "numpy()" in str(first):
-        remedy = "Autograd cannot follow NumPy: use torch functions instead."
-    raise FieldError(
-        f"the field failed on states of shape {shapes}, both in a batch and alone. {remedy} "
-        f"It raised {type(first).__name__}: {first}"
-    ) from first
+    failures: list[CallFailed] = []
+    with PrivateDraws() as draws:
+        for clock, plain in itertools.product(_clocks(system), (False, True)):
+            try:
+                return _Search(system.planned(clock=clock, plain=plain), t, x, draws).find()
+            except CallFailed as failure:
+                failures.append(failure)
+    # The plain call casts, so its error is not a clash of dtypes that hides the real fault.
+    cast_cures_it = "dtype" in str(failures[0].error) or "type" in str(failures[0].error).split()
+    raise failures[1] if cast_cures_it else failures[0]
 
 
-@contextmanager
-def refusing_training_layers(system: System) -> Iterator[None]:
-    """Stop the field before a layer makes it random, or makes its members depend on each other."""
-    names = {id(module): f" {name!r}" for name, module in system.model.modules().items() if name}
-
-    def inspect(layer: nn.Module, _: Any) -> None:
-        which = f"Its layer{names.get(id(layer), '')} is a {type(layer).__name__}"
-        batch_norm = isinstance(layer, nn.modules.batchnorm._BatchNorm)
-        if batch_norm and layer.running_mean is None:
-            raise _Unfit(f"the field mixes its members. {which} with no running statistics.")
-        if layer.training and (batch_norm or _drops(layer)):
-            fault = "mixes its members" if batch_norm else "is random"
-            raise _Unfit(f"the field {fault}. {which} in training mode: call model.eval() first.")
-
-    with nn.modules.module.register_module_forward_pre_hook(inspect):
-        yield
+def still_fits(system: System, t: float, x: Tensor) -> bool:
+    """Whether a plan from an earlier call suits the field, which may have a new context by now."""
+    if system.plan.size:
+        rows = torch.arange(len(x), device=x.device)
+    else:  # One state, repeated. A context for each member then fails, or gives different values.
+        rows = torch.zeros(3 if len(x) == 2 else 2, dtype=torch.long, device=x.device)
+    try:
+        value = system.select(rows).value(t, x.detach()[rows].nan_to_num(1, 1, -1))
+    except Unfit:
+        raise
+    except Exception:
+        return False
+    return bool(system.plan.size) or value[0].equal(value[1]) or agree(value[:1], value[1:2])
 
 
-def _drops(layer: nn.Module) -> bool:
-    if isinstance(layer, nn.modules.dropout._DropoutNd):
-        return layer.p > 0
-    stacked = isinstance(layer, nn.RNNBase) and layer.num_layers > 1
-    return (stacked or isinstance(layer, nn.MultiheadAttention)) and bool(layer.dropout)
-
-
-def _clocks(system: System) -> Iterator[Any]:
+def _clocks(system: System) -> Iterator[object]:
     for timed in system.model.takes_clock():
         if not timed or system.inputs is not None:
             yield "input" if timed else None
@@ -77,97 +62,156 @@ def _clocks(system: System) -> Iterator[Any]:
             yield from (int, dtype, torch.int64) if system.discrete else (dtype,)
 
 
-def _find_style(system: System, t: float, x: Tensor) -> System:
-    declared = system.model.batched
-    taken = {system.n, *itertools.chain(*system.layout.shapes)}
-    size, other = [size for size in (5, 7, 11, 13, 17, 19, 23, 29) if size not in taken][:2]
-    probe, points = nearby(system, x, other)
-    errors: dict[str, Exception] = {}
+class _Search:
+    """Tries a field on a batch, on the given batch, and on one member, and takes the best."""
 
-    def attempt(name: str, trial: System, states: Tensor) -> Tensor | None:
+    def __init__(self, system: System, t: float, x: Tensor, draws: PrivateDraws) -> None:
+        self.system, self.t, self.x, self.draws = system, t, x, draws
+        taken = {system.n, *itertools.chain(*system.layout.shapes)}
+        sizes = [size for size in (5, 7, 11, 13, 17, 19, 23, 29) if size not in taken]
+        self.size = sizes[0]
+        self.probe, self.points = nearby(system, x, sizes[1])
+        self.failures: dict[str, CallFailed] = {}
+
+    def find(self) -> System:
+        system, points, declared = self.system, self.points, self.system.model.batched
+        single = None if declared else self._alone(lifted=False)
+        whole = None if declared is False else self._try("batch", self.probe, points[: self.size])
+        moved = None if whole is None else self._among_other_neighbours()
+        if whole is not None and moved is not None and agree(whole[:2], moved):
+            return self._for_a_batch(single is not None and agree(single, whole[:2]))
+        if single is not None:
+            return self._per_member(lifted=False)
+        if declared is False:
+            raise self.failures["alone"]
+        coupled = moved is not None
+        if coupled and self._only_shares_steps() and self._alone(lifted=True) is not None:
+            return self._per_member(lifted=True)
+        if not system.params and len(self.x) > 1:
+            fixed = system.planned(size=len(self.x))
+            _, batch = nearby(fixed, self.x, len(self.x))
+            if self._try("given", fixed, batch) is not None:
+                if not couples_rows(fixed, self.t, batch):
+                    return fixed
+                coupled = True
+        if (not coupled or len(self.x) == 1) and self._alone(lifted=True) is not None:
+            found = self._per_member(lifted=True)
+            return found.planned(size=1) if coupled else found
+        raise self._mixing() if coupled else self._most_natural_failure()
+
+    def _alone(self, lifted: bool) -> Tensor | None:
+        trial = self.probe.planned(style="loop", lifted=lifted)
+        return self._try("lifted" if lifted else "alone", trial, self.points[:2])
+
+    def _among_other_neighbours(self) -> Tensor | None:
+        """The values of the first two members in other places of a larger batch.
+
+        Two neighbours are very close to them, to wake an interaction of short range.
+        """
+        pair = self.points[:2]
+        batch = torch.cat([close_to(pair), 1.1 * self.points[4:], pair.flip(0)])
+        value = self._try("batch", self.probe, batch)
+        return None if value is None else value[-2:].flip(0)
+
+    def _only_shares_steps(self) -> bool:
+        return only_shares_steps(self.probe.select(slice(2)), self.t, self.points[:2])
+
+    def _try(self, name: str, trial: System, states: Tensor) -> Tensor | None:
         """The field on these states, or None if it does not take them."""
-        trial = trial.select(torch.zeros(len(states), dtype=torch.long, device=x.device))
+        trial = trial.select(torch.zeros(len(states), dtype=torch.long, device=states.device))
         try:
-            value = trial.value(t, states)
-        except _Unfit:
+            value, again = trial.value(self.t, states), trial.value(self.t, states)
+        except Unfit:
             raise
         except Exception as error:
-            errors[name] = error
+            self.failures[name] = CallFailed(_describe_call(trial, self.t, states), error)
             return None
-        if not agree(value, trial.value(t, states)):
-            raise _Unfit(
-                "the field gave two different values for the same state. If it has dropout, call "
-                "model.eval() first; it must draw no random numbers and keep no memory of calls."
-            )
+        if not agree(value, again):
+            raise Unfit(f"the field gave two different values for the same state. {self._why()}")
         return value
 
-    alone = probe.planned(style="loop", lifted=False)
-    single = None if declared else attempt("alone", alone, points[:2])
-    whole = None if declared is False else attempt("batch", probe, points[:size])
-    # The first two members again, in other places, among other neighbours, in a larger batch.
-    shuffled = torch.cat([1.1 * points[2:], points[:2].flip(0)])
-    moved = None if whole is None else attempt("batch", probe, shuffled)
-    if whole is not None and moved is not None and agree(whole[:2], moved[-2:].flip(0)):
-        if single is not None and agree(single, whole[:2]):
-            safer = _member_if_pooled(system, probe.select(slice(size)), t, points[:size])
-            if safer is not None:
-                return safer
-        return _per_member(system, probe, t, points, lifted=True) if system.params else system
-    if single is not None:
-        return _per_member(system, probe, t, points, lifted=False)
-    if declared is not False and not system.params and len(x) > 1:
-        fixed = system.planned(size=len(x))
-        _, batch = nearby(fixed, x, len(x))
-        value = attempt("given", fixed, batch)
-        if value is not None and _independent(fixed, t, batch, value):
-            return fixed
-        moved = value if moved is None else moved
-    if declared is not False and (moved is None or len(x) == 1):
-        lifted = probe.planned(style="loop", lifted=True)
-        if attempt("lifted", lifted, points[:2]) is not None:
-            found = _per_member(system, probe, t, points, lifted=True)
-            return found if moved is None else found.planned(size=1)
-    if moved is not None:
-        raise _Unfit(
-            "the field mixes the members of a batch, and does not take one member alone. If a "
-            "layer uses batch statistics, call model.eval(). If the rows are parts of one "
-            "system, give the state a leading batch axis of size 1."
+    def _why(self) -> str:
+        drawn = self.draws.drawn
+        if "bernoulli" in drawn:
+            return (
+                "It draws a random mask, as dropout does: call model.eval() first, and pass "
+                "training=self.training to any functional dropout."
+            )
+        if drawn:
+            return f"It draws random numbers ({', '.join(sorted(drawn))}): draw them beforehand."
+        return (
+            "It must keep no memory of its calls, and draw no random numbers from NumPy or Python."
         )
-    order = ["given", "batch", "alone"] if system.layout.batched else ["alone", "lifted", "batch"]
-    raise next(errors[name] for name in order if name in errors)
+
+    def _for_a_batch(self, runs_alone: bool) -> System:
+        """The plan of a field whose members did not mix in the probes."""
+        if runs_alone:  # `x / x.norm().clamp(min=1)` mixes members only far from the probes.
+            probe, points = self.probe.select(slice(self.size)), self.points[: self.size].clone()
+            tracer = probe.observe(probe.clock(self.t), points, points)
+            if any(result.numel() % len(points) for result in tracer.results):
+                found = self._per_member(lifted=False)
+                if found.plan.style == "vmap" or tracer.watch.branches:
+                    return found
+        if not self.system.params:
+            return self.system
+        if self._alone(lifted=True) is None:
+            raise self.failures["lifted"]
+        return self._per_member(lifted=True)
+
+    def _per_member(self, lifted: bool) -> System:
+        """Vectorise over the members if the field allows it, or else loop over them."""
+        looped = self.probe.select(slice(3)).planned(style="loop", lifted=lifted)
+        points = self.points[:3]
+        try:
+            expected = looped.value(self.t, points)
+            works = _vectorises(looped, self.t, points)
+            works = works and agree(looped.planned(style="vmap").value(self.t, points), expected)
+        except Exception:
+            works = False
+        return self.system.planned(style="vmap" if works else "loop", lifted=lifted)
+
+    def _mixing(self) -> Unfit:
+        if self.draws.uses_batch_statistics:
+            remedy = "It normalises by the statistics of the batch: call model.eval() first."
+        else:
+            shape = shape_with_batch_axis(self.system, len(self.x))
+            remedy = (
+                "If the rows are parts of one system, give the state a leading batch axis, as in "
+                f"shape {shape}, or pass --rows system on the command line."
+            )
+        return Unfit(
+            f"the field mixes the members of a batch, and does not take one member alone. {remedy}"
+        )
+
+    def _most_natural_failure(self) -> CallFailed:
+        batched = self.system.layout.batched
+        order = ["given", "lifted", "batch"] if batched else ["alone", "lifted", "batch"]
+        return next(self.failures[name] for name in order if name in self.failures)
 
 
-def _independent(system: System, t: float, x: Tensor, value: Tensor) -> bool:
-    """Whether moving every second member leaves the others' values as they were."""
-    for kept in (0, 1):
-        moved = 1.1 * x
-        moved[kept::2] = x[kept::2]
-        if not agree(system.value(t, moved)[kept::2], value[kept::2]):
-            return False
-    return True
+def _vectorises(looped: System, t: float, points: Tensor) -> bool:
+    params = {name: values[:1].clone() for name, values in looped.params.items()}
+    member = replace(looped.select(slice(1)), params=params)
+    clock, point = member.clock(t), points[:1].clone()
+    drive = [] if member.inputs is None else [clock]
+    with torch.enable_grad():
+        return has_batching_rules(
+            lambda: member.evaluate(clock, point), [point, *drive, *params.values()]
+        )
 
 
-def _member_if_pooled(system: System, probe: System, t: float, points: Tensor) -> System | None:
-    """Call a field member by member if it reduces over the batch, even where that had no effect.
-
-    `x / x.norm().clamp(min=1)` mixes members only far from the probes.
-    """
-    points = points.clone()
-    tracer = probe.observe(probe.clock(t), points, points)
-    if all(result.numel() % len(points) == 0 for result in tracer.results):
-        return None
-    found = _per_member(system, probe, t, points, lifted=False)
-    return found if found.plan.style == "vmap" or tracer.watch.branches else None
-
-
-def _per_member(system: System, probe: System, t: float, points: Tensor, lifted: bool) -> System:
-    """Vectorise over the members if the field allows it, or else loop over them."""
-    probe, points = probe.select(slice(3)), points[:3]
-    looped = probe.planned(style="loop", lifted=lifted).value(t, points)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # vmap warns where it would only loop by itself.
-            works = agree(probe.planned(style="vmap", lifted=lifted).value(t, points), looped)
-    except Exception:
-        works = False
-    return system.planned(style="vmap" if works else "loop", lifted=lifted)
+def _describe_call(trial: System, t: float, states: Tensor) -> str:
+    """The arguments that the field was given, with their shapes."""
+    clock = trial.clock(t)
+    if trial.plan.style != "batch":
+        rows = slice(1) if trial.plan.lifted else 0
+        states = states[rows]
+        clock = clock if trial.inputs is None else clock[rows]
+    state = f"x = {describe(trial.layout.unflatten(states))}"
+    if clock is None:
+        return f"f(x), with {state}"
+    if trial.inputs is not None:
+        return f"f(u, x), with the input u = {describe(clock)} and {state}"
+    if trial.discrete:
+        return f"f(i, x), with the step number i = {describe(clock)} and {state}"
+    return f"f(t, x), with t = {describe(clock)} and {state}"

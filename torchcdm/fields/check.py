@@ -1,67 +1,50 @@
 """Choose a way to differentiate a field, and prove it against finite differences."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchcdm.errors import FieldError
+from torchcdm.fields.differences import Differences, ladder
 from torchcdm.fields.layout import widest
 from torchcdm.fields.model import Model
 from torchcdm.fields.modes import Watch
 from torchcdm.fields.probes import nearby, noise
 from torchcdm.fields.stability import DENSE_UP_TO, Route
 from torchcdm.fields.system import System
+from torchcdm.fields.tracing import unwrapped
 
 _MEMBERS = 4
 _AT_ONCE = 8192  # Up to this many numbers, all the shifted points go in one call.
+_ORDINARY_ANGLE = 1e3  # Up to this argument of a sine, the usual steps include short enough ones.
+_BLURRED_ANGLE = 1e-2  # If an angle's round-off is above this, two precisions give other Jacobians.
+# A solver inside the field gives derivatives about as accurate as its solution. Up to this share
+# they are accepted, which covers rtol=1e-3, the loosest tolerance in common use.
+_SOLVER_ERROR = 2e-2
 
 Probe = Callable[[System, Tensor], Tensor]
 
 
-@dataclass(frozen=True)
-class _Differences:
-    """Central differences of a function along one direction, over a ladder of step sizes.
-
-    No one step suits a field with kinks, with float32 inside, or in unknown units. So a
-    derivative is rejected only where the differences agree with each other and not with it.
-    """
-
-    slopes: Tensor  # (steps, B, m)
-    value: Tensor
-    eps: float
-
-    @classmethod
-    def of(
-        cls, function: Probe, system: System, x: Tensor, v: Tensor, eps: float, powers: range
-    ) -> "_Differences":
-        value = function(system, x)
-        steps = x.new_tensor([10.0**-power for power in powers if 10.0**-power > 50 * eps])
-        shifts = torch.stack([steps, -steps], 1).view(-1, 1, 1) * v
-        values = x.new_full((len(shifts), *value.shape), torch.nan)
-        together = not system.plan.size and shifts.numel() <= _AT_ONCE
-        for group in [slice(None)] * together + [slice(i, i + 1) for i in range(len(shifts))]:
-            points = (x + shifts[group]).flatten(0, 1)
-            rows = torch.arange(len(points), device=x.device) % len(x)
-            with suppress(RuntimeError, ValueError, AssertionError):  # Outside the field's domain.
-                values[group] = function(system.select(rows), points).unflatten(0, (-1, len(x)))
-                if group == slice(None):
-                    break
-        return cls((values[::2] - values[1::2]) / (2 * steps.view(-1, 1, 1)), value, eps)
-
-    def match(self, derivative: Tensor) -> bool:
-        known = self.slopes[-2:].isfinite().all(0)
-
-        def least(gaps: Tensor) -> Tensor:
-            """The worst member's gap at the best step, for each component."""
-            return gaps.abs().nan_to_num(torch.inf, torch.inf).where(known, 0).amax(1).amin(0)
-
-        error, scatter = least(self.slopes - derivative), least(self.slopes.diff(dim=0))
-        size = derivative.abs().nan_to_num(0, 0).amax(0)
-        roundoff = 1e3 * self.eps * (self.value.abs().nan_to_num(0, 0).amax(0) + size.max())
-        return bool((error <= 10 * scatter + 1e-6 * size + roundoff).all())
+def _differences(
+    function: Probe, system: System, x: Tensor, v: Tensor, eps: float, powers: range
+) -> Differences:
+    value = function(system, x)
+    steps = x.new_tensor(ladder(powers, eps))
+    shifts = torch.stack([steps, -steps], 1).view(-1, 1, 1) * v
+    values = x.new_full((len(shifts), *value.shape), torch.nan)
+    together = not system.plan.size and shifts.numel() <= _AT_ONCE
+    for group in [slice(None)] * together + [slice(i, i + 1) for i in range(len(shifts))]:
+        points = (x + shifts[group]).flatten(0, 1)
+        rows = torch.arange(len(points), device=x.device) % len(x)
+        with suppress(RuntimeError, ValueError, AssertionError):  # Outside the field's domain.
+            values[group] = function(system.select(rows), points).unflatten(0, (-1, len(x)))
+            if group == slice(None):
+                break
+    return Differences((values[::2] - values[1::2]) / (2 * steps.view(-1, 1, 1)), value, eps)
 
 
 class _Trial:
@@ -75,10 +58,36 @@ class _Trial:
         replace(self.twin, watch=self.watch).value(t, self.point)
         self.eps = max(self.watch.eps, torch.finfo(self.point.dtype).eps)
         self.frame = self.point[..., None] * noise(self.point, 2, 2)
-        self.differences = _Differences.of(
-            lambda system, y: system.value(t, y),
-            *(self.twin, self.point, self.frame[..., 0], self.eps, range(2, 9)),
+        self.angle = _largest(self.watch.angles)
+        # A step is a share of the state, so it must shrink until it turns no angle by much.
+        self.finer = max(0, round(math.log10(max(self.angle, 1) / _ORDINARY_ANGLE)))
+        self.differences = self._differences_of(
+            lambda system, y: system.value(t, y), self.twin, self.frame[..., 0], range(2, 9)
         )
+
+    def _differences_of(
+        self, function: Probe, system: System, v: Tensor, powers: range
+    ) -> Differences | None:
+        """None if the angles are too large for the precision, and nothing cuts the graph."""
+        finer = range(powers.start + self.finer, powers.stop + self.finer)
+        if len(ladder(finer, self.eps)) >= 2:
+            powers = finer
+        elif self.finer and not self.watch.cuts:
+            return None
+        return _differences(function, system, self.point, v, self.eps, powers)
+
+    def _matches(self, differences: Differences | None, derivative: Tensor, change: Tensor) -> bool:
+        """`change` is the part of the derivative that a solver inside the field computes."""
+        if differences is None:
+            return True
+        inexact = self.watch.solves and not self.watch.own_cuts
+        slack = _SOLVER_ERROR * min(_largest([derivative]), _largest([change])) if inexact else 0.0
+        return differences.match(derivative, slack)
+
+    def _is_jacobian(self, pushed: Tensor) -> bool:
+        derivative = pushed[..., 0]
+        change = derivative - self.frame[..., 0] if self.system.discrete else derivative
+        return self._matches(self.differences, derivative, change)
 
     def passes(self, plain: bool, route: Route) -> bool:
         """Whether Av is right. TorchScript may go wrong only after its first calls."""
@@ -88,11 +97,12 @@ class _Trial:
             for _ in range(3):
                 found = own.stability(self.t, self.x).apply(self.frame.to(self.x))
             if self.twin is self.system:
-                return self.differences.match(found[..., 0])
+                return self._is_jacobian(found)
             exact = twin.stability(self.t, self.point).apply(self.frame)
         gap = (found - exact).nan_to_num(0).norm()
         alike = gap <= 0.1 * exact.nan_to_num(0).norm() + 1e-5 * self.frame.norm()
-        return bool(alike) and self.differences.match(exact[..., 0])
+        blurred = self.angle * torch.finfo(self.x.dtype).eps > _BLURRED_ANGLE
+        return (bool(alike) or blurred) and self._is_jacobian(exact)
 
     def transposes(self, plain: bool, route: Route) -> bool:
         """Whether backward passes give Aᵀ: ⟨w, Av⟩ = ⟨Aᵀw, v⟩."""
@@ -119,14 +129,13 @@ class _Trial:
             return (ws * stability.apply(vs) + vs * stability.apply_transpose(ws)).sum(1)
 
         with torch.no_grad():
-            differences = _Differences.of(
-                pairing, twin, self.point, direction[..., 0], self.eps, range(3, 7)
-            )
+            differences = self._differences_of(pairing, twin, direction[..., 0], range(3, 7))
         with torch.enable_grad(), suppress(RuntimeError):
             y = self.point.clone().requires_grad_()
             total = pairing(twin, y).sum() + 0 * y.sum()
             (slope,) = torch.autograd.grad(total, y, retain_graph=True)
-            return differences.match((slope[..., None] * direction).sum(1))
+            derivative = (slope[..., None] * direction).sum(1)
+            return self._matches(differences, derivative, derivative)
         return False
 
 
@@ -138,8 +147,12 @@ def find_route(system: System, t: float, x: Tensor, training: bool) -> System:
     system = system.planned(plain=plain, doubted=bool(cuts))
     tiny = bool((trials[0].x.abs() < 0.1).any())
     if cuts and tiny:  # A cut term may vanish near zero, and matter later.
-        with suppress(RuntimeError, ValueError, AssertionError):
+        try:
             trials.append(_Trial(system, t, x, floor=0.5))
+        except FieldError:
+            raise
+        except (RuntimeError, ValueError, AssertionError):  # Outside the field's domain.
+            pass
     found, error = _first_route(system, trials, training)
     if found is None and tiny and not cuts:  # The differences may be all round-off near zero.
         found, _ = _first_route(system, [_Trial(system, t, x, floor=0.5)], training)
@@ -147,15 +160,31 @@ def find_route(system: System, t: float, x: Tensor, training: bool) -> System:
         return found
     if error is not None and not cuts:
         raise FieldError(f"autograd cannot differentiate the field: {error}") from error
-    causes = sorted(cuts, key=lambda cause: ("NumPy" not in cause, "no_grad" in cause))
-    cause = f"The state goes through {causes[0]}." if causes else _LIKELY
+    cause = _cause(system, trials[0].watch)
     raise FieldError(f"autograd's Jacobian of the field does not match finite differences. {cause}")
 
 
-_LIKELY = (
-    "Look for a term that goes through detach(), NumPy, .item(), a math function or "
-    "torch.tensor([...]), and write it with torch functions and torch.stack."
-)
+def _cause(system: System, watch: Watch) -> str:
+    if watch.own_cuts:
+        return f"The state goes through {watch.likeliest_cut()}."
+    if watch.solves:
+        return (
+            "It runs an ODE solver, whose derivative is only as accurate as its steps: tighten "
+            "that solver's tolerance or shorten its step. If that changes nothing, the equation "
+            "that it solves cuts the graph."
+        )
+    if system.model.scripted:
+        return "Its TorchScript cannot be watched: pass the plain module, to be told of any cut."
+    return (
+        "Its Python code was not seen to cut the graph. Compiled code, a hook or a custom "
+        "derivative may do so, or the field may vary faster than differences can follow."
+    )
+
+
+def _largest(tensors: list[Tensor]) -> float:
+    """The largest finite entry in size, which may be under `vmap`."""
+    plain = (unwrapped(tensor).detach() for tensor in tensors)
+    return max((float(t.abs().nan_to_num(0, 0).max()) for t in plain if t.numel()), default=0.0)
 
 
 def _first_route(
@@ -189,8 +218,6 @@ def _in_float64(system: System, t: float, x: Tensor) -> tuple[System, Tensor]:
             model=Model(system.model.field, dtype, x.device, system.params),
             params={name: values.to(dtype) for name, values in system.params.items()},
         )
-        if system.inputs is not None and system.inputs.is_floating_point():
-            twin = replace(twin, inputs=system.inputs[: int(t) + 1].to(dtype))
         clock = dtype if system.plan.clock == x.dtype else system.plan.clock
         for plain in (system.plan.plain, True):
             with suppress(Exception):

@@ -1,59 +1,165 @@
 """A private stand-in for the user's model, so that a call leaves the original as it was."""
 
 import copy
+import dataclasses
 import functools
 import types
-from typing import Any
+from collections import deque
+from contextlib import suppress
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchcdm.fields.functions import copy_function, has_attributes
+from torchcdm.fields.markers import Map
 
-def private_copy(field: Any, dtype: torch.dtype, device: torch.device) -> Any:
-    """A copy of the module tree in `dtype`, without its torch.compile wrappers.
+# Outside a module's own attributes, an array up to this size may be a counter or a running sum.
+# A larger one is taken for data, and is not copied on every training step.
+_LARGEST_RECORD = 2**16
+_TABLES = ("_parameters", "_buffers", "_modules")
+_HOOKS = {name for name, value in vars(nn.Module()).items() if isinstance(value, dict | set)}
+_HOOKS -= set(_TABLES)
 
-    Parameters are shared, or cast so that gradients pass. Buffers and counters are the copy's
-    own. A plain function is returned as it is.
+Item = TypeVar("Item")
+
+
+class Copier:
+    """Copies a module tree into one dtype, without its torch.compile and parallel wrappers.
+
+    Parameters are shared, or cast so that gradients pass. Buffers, counters and containers are the
+    copy's own. What a function reaches through its closure or its globals stays shared.
     """
-    copies: dict[int, Any] = {}
 
-    def visit(item: Any) -> Any:
-        if id(item) in copies:
-            return copies[id(item)]
+    def __init__(self, dtype: torch.dtype, device: torch.device) -> None:
+        self._dtype, self._device = dtype, device
+        self._cast: dict[int, object] = {}
+        self._records: dict[int, object] = {}
+        self.originals: dict[int, object] = {}  # Of the records, by the identity of their copies.
+
+    def model(self, item: Any) -> Any:
+        """The copy of a field, or of anything in a module."""
+        if id(item) in self._cast:
+            return self._cast[id(item)]
         if isinstance(item, Tensor):
-            shared = isinstance(item, nn.Parameter) and not item.is_inference()
-            cast = item.to(device, dtype if item.is_floating_point() else None, copy=not shared)
-            return copies.setdefault(id(item), cast)
+            return self._cast.setdefault(id(item), self._tensor(item))
         if isinstance(item, torch.jit.ScriptModule):
-            return copies.setdefault(id(item), scripted(item))
+            return self._cast.setdefault(id(item), self._scripted(item))
         if isinstance(item, nn.parallel.DistributedDataParallel | nn.DataParallel):
-            return visit(item.module)
+            return self.model(item.module)
         if isinstance(item, nn.Module):
-            return visit(item._orig_mod) if "_orig_mod" in item._modules else module(item)
+            compiled = "_orig_mod" in item._modules
+            return self.model(item._orig_mod) if compiled else self._module(item)
         if isinstance(item, types.MethodType) and isinstance(item.__self__, nn.Module):
-            return types.MethodType(item.__func__, visit(item.__self__))
+            return types.MethodType(item.__func__, self.model(item.__self__))
         if isinstance(item, functools.partial):
-            return functools.partial(visit(item.func), *visit(item.args), **visit(item.keywords))
+            function, args, keywords = self.model((item.func, item.args, item.keywords))
+            return functools.partial(function, *args, **keywords)
         if isinstance(item, types.FunctionType) and hasattr(item, "_torchdynamo_orig_callable"):
-            return visit(item._torchdynamo_orig_callable)
+            return self.model(item._torchdynamo_orig_callable)
         if type(item) in (list, tuple):
-            return type(item)(map(visit, item))
+            return type(item)(map(self.model, item[:]))
         if type(item) is dict:
-            return {key: visit(value) for key, value in item.items()}
-        return item
+            return {key: self.model(value) for key, value in item.copy().items()}
+        return self._record(item)
 
-    def module(original: nn.Module) -> nn.Module:
-        twin = copies[id(original)] = object.__new__(type(original))
-        vars(twin).update(visit(vars(original)), _compiled_call_impl=None)
-        for name in ("_parameters", "_buffers", "_modules"):  # Unpickled ones are OrderedDicts.
-            vars(twin)[name] = visit(dict(vars(original)[name]))
+    def _tensor(self, tensor: Tensor) -> Tensor:
+        shared = isinstance(tensor, nn.Parameter) and not tensor.is_inference()
+        dtype = self._dtype if tensor.is_floating_point() else None
+        return tensor.to(self._device, dtype, copy=not shared)
+
+    def _module(self, original: nn.Module) -> nn.Module:
+        twin = self._cast[id(original)] = object.__new__(type(original))
+        attributes = vars(original).copy()
+        tables = {name: dict(attributes.pop(name)) for name in _TABLES}  # Some are OrderedDicts.
+        attributes = {name: value for name, value in attributes.items() if name not in _HOOKS}
+        inputs = tables["_buffers"].pop("inputs", None) if isinstance(original, Map) else None
+        vars(twin).update(vars(original))
+        vars(twin).update(self.model(tables | attributes), _compiled_call_impl=None)
+        if isinstance(original, Map):  # They may be long, so each step is cast as it is read.
+            twin._buffers["inputs"] = None if inputs is None else inputs.to(self._device)
         return twin
 
-    def scripted(original: torch.jit.ScriptModule) -> nn.Module:
+    def _scripted(self, original: torch.jit.ScriptModule) -> nn.Module:
         twin = copy.deepcopy(original)
         for source, target in zip(original.modules(), twin.modules(), strict=True):
             for name, tensor in [*source._parameters.items(), *source._buffers.items()]:
-                setattr(target, name, visit(tensor))
+                setattr(target, name, self.model(tensor))
         return twin
 
-    return visit(field)
+    def _record(self, item: Any) -> Any:
+        """The copy, in its own dtypes, of anything else in which a field may keep count."""
+        if id(item) in self._records:
+            return self._records[id(item)]
+        if isinstance(item, Tensor):
+            small = item.numel() <= _LARGEST_RECORD and not item.requires_grad
+            return self._keep(item, item.clone()) if small else item
+        if type(item) is np.ndarray:
+            return self._keep(item, item.copy("K")) if item.size <= _LARGEST_RECORD else item
+        if type(item) is tuple:
+            return tuple(map(self._record, item))
+        if isinstance(item, types.MethodType):
+            return self._method(item)
+        if isinstance(item, types.FunctionType) and has_attributes(item):
+            return self._with_attributes(self._keep(item, copy_function(item)))
+        if isinstance(item, dict | list | deque | set | bytearray):
+            return self._container(item)
+        return self._object(item) if _is_record(item) else item
+
+    def _method(self, method: types.MethodType) -> types.MethodType:
+        owner = method.__self__
+        if isinstance(owner, type | nn.Module) or not hasattr(owner, "__dict__"):
+            return method
+        twin = self._records[id(owner)] if id(owner) in self._records else self._object(owner)
+        return types.MethodType(method.__func__, twin)
+
+    def _container(self, original: Item) -> Item:
+        twin = self._keep(original, _shallow_copy(original))
+        if twin is not original and isinstance(twin, dict | list | deque):
+            entries = list(twin.items() if isinstance(twin, dict) else enumerate(twin))
+            for key, value in entries:
+                if (own := self._record(value)) is not value:
+                    with suppress(TypeError):  # A frozen container, which no call can change.
+                        twin[key] = own
+        return twin
+
+    def _object(self, original: Item) -> Item:
+        twin = self._keep(original, _shallow_copy(original))
+        return twin if twin is original else self._with_attributes(twin)
+
+    def _with_attributes(self, twin: Item) -> Item:
+        attributes = getattr(twin, "__dict__", {})
+        for name in [name for name in attributes if not name.startswith("__")]:
+            attributes[name] = self._record(attributes[name])
+        return twin
+
+    def _keep(self, original: Item, twin: Item) -> Item:
+        self._records[id(original)] = twin
+        self.originals[id(twin)] = original
+        return twin
+
+
+def _is_record(item: object) -> bool:
+    """A plain holder of values, or an object that is called as a function is."""
+    if isinstance(item, type | nn.Module):
+        return False
+    if isinstance(item, types.SimpleNamespace) or dataclasses.is_dataclass(item):
+        return True
+    return (
+        callable(item) and isinstance(type(item).__call__, types.FunctionType) and _is_users(item)
+    )
+
+
+def _is_users(item: object) -> bool:
+    return type(item).__module__.partition(".")[0] not in ("torch", "numpy", "unittest")
+
+
+def _shallow_copy(item: Item) -> Item:
+    """The item itself if its class does not allow a copy."""
+    if hasattr(type(item), "__del__"):  # The copy would release what the original still holds.
+        return item
+    try:
+        return copy.copy(item)
+    except Exception:  # It runs the user's __copy__, __reduce__ and __getattr__.
+        return item

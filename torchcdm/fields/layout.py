@@ -14,6 +14,22 @@ from torchcdm.errors import FieldError, number
 State = Tensor | tuple[Tensor, ...]
 
 
+class WrongOutput(FieldError):
+    """The field ran, but what it returned does not have the form of the state."""
+
+
+def describe(value: object) -> str:
+    """An argument or a result in words, with its shapes."""
+    if isinstance(value, Tensor):
+        return f"a {str(value.dtype).removeprefix('torch.')} tensor {tuple(value.shape)}"
+    if isinstance(value, tuple | list):
+        shown = ", ".join(map(describe, value[:4])) + (", ..." if len(value) > 4 else "")
+        return f"a {type(value).__name__} [{shown}]"
+    return (
+        repr(value) if isinstance(value, int | None) else f"a value of type {type(value).__name__}"
+    )
+
+
 def widest(device: torch.device) -> torch.dtype:
     """The most precise real dtype that the device has."""
     return torch.float32 if device.type == "mps" else torch.float64
@@ -29,7 +45,7 @@ def as_tensor(name: str, value: Any, device: torch.device) -> Tensor:
             return torch.stack(items)
     try:
         array = np.array(value)
-        array = array.astype(array.dtype.newbyteorder("="))
+        array = array.astype(array.dtype.newbyteorder("="), copy=False)
         tensor = torch.from_numpy(array)
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(
@@ -63,25 +79,32 @@ class Layout:
         """What the field returned, as (*leading, n)."""
         parts = value if self.is_tuple and isinstance(value, tuple | list) else [value]
         if not all(isinstance(part, Tensor) for part in parts):
-            raise FieldError(
-                f"the field returned a {type(value).__name__} that is not "
-                f"{'a tuple of tensors' if self.is_tuple else 'a tensor'}, as the state is. Keep "
-                "to torch operations, and join components with torch.stack."
+            raise WrongOutput(
+                f"the field returned {describe(value)}, but the state is "
+                f"{'a tuple of tensors' if self.is_tuple else 'one tensor'}."
+                + self._remedy_for(value, leading)
             )
         wanted = [(*leading, *shape) for shape in self.shapes]
         found = [tuple(part.shape) for part in parts]
         if found != wanted:
-            raise FieldError(
+            raise WrongOutput(
                 f"the field returned shape {' and '.join(map(str, found))} for a state of shape "
-                f"{' and '.join(map(str, wanted))}. They must be equal: check the size of the "
-                "state, and the axis along which the field stacks its components."
-                + " The first axis here is a trial batch."
-                * len(leading)
+                f"{' and '.join(map(str, wanted))}. They must be equal."
             )
         if any(part.is_complex() for part in parts):
             raise FieldError("the field returned complex values. Use torch.view_as_real.")
         flat = [p if p.ndim == len(leading) + 1 else p.reshape(*leading, -1) for p in parts]
         return torch.cat(flat, -1) if len(flat) > 1 else flat[0]
+
+    def _remedy_for(self, value: object, leading: tuple[int, ...]) -> str:
+        if isinstance(value, np.ndarray):
+            return " Autograd cannot follow NumPy: use torch functions instead."
+        if self.is_tuple or not isinstance(value, tuple | list):
+            return ""
+        whole = math.prod(leading) * self.n
+        sizes = [part.numel() if isinstance(part, Tensor) else 1 for part in value]
+        are_components = sum(sizes) == whole or (len(value) == self.n and max(sizes) < whole)
+        return " Join the components with torch.stack." if are_components else ""
 
     def squeeze(self, result: Tensor, axis: int = 0) -> Tensor:
         """Drop the batch axis of a result if the state had none."""

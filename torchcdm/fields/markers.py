@@ -14,6 +14,16 @@ def require_callable(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a function or an nn.Module instance, but got {value!r}.")
 
 
+def _is_finite(values: Tensor) -> bool:
+    """Without the temporaries of `isfinite`, which are larger than the values themselves."""
+    values = values.detach()
+    if values.is_complex():
+        values = torch.view_as_real(values.resolve_conj())
+    if not values.is_floating_point():
+        return True
+    return bool(values.amax().isfinite() and values.amin().isfinite())
+
+
 class Field(nn.Module):
     """Say whether `f` is written for a batch (`batched=True`) or for one member (`False`)."""
 
@@ -50,7 +60,7 @@ class Map(nn.Module):
                 raise ValueError(
                     f"inputs must have shape (T, m) or (T, B, m), but got {tuple(inputs.shape)}."
                 )
-            if not inputs.isfinite().all():
+            if not _is_finite(inputs):
                 raise ValueError("inputs must be finite, but hold NaN or infinity.")
         self.register_buffer("inputs", inputs, persistent=False)
 

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from torchcdm.errors import FieldError, suggest
-from torchcdm.fields.copying import private_copy
+from torchcdm.fields.copying import Copier
 from torchcdm.fields.layout import State
 from torchcdm.fields.markers import Field, Map, require_callable
 from torchcdm.fields.recurrent import Recurrent, recurrent_step
+from torchcdm.fields.signatures import Signature
 
 
 class Model:
@@ -27,17 +28,22 @@ class Model:
         self.batched: bool | None = None
         self.inputs: Tensor | None = None
         self.discrete = False
-        function = private_copy(field, dtype, device)
+        copier = Copier(dtype, device)
+        function = copier.model(field)
+        self.originals = copier.originals
         while isinstance(function, Field | Map):
             if isinstance(function, Field):
-                self.batched, function = function.batched, function.f
+                self.batched = self.batched if function.batched is None else function.batched
+                function = function.f
             else:
                 self.discrete, self.inputs, function = True, function.inputs, function.step
         self.recurrent = isinstance(function, Recurrent)
         if self.recurrent and not self.discrete:
             raise FieldError(f"a {type(function).__name__} is a discrete system: wrap it in Map.")
         self.batched = True if self.recurrent else self.batched
-        self.arguments = _arguments(function)
+        self.batch_first = isinstance(function, nn.RNNBase) and function.batch_first
+        self.signature = Signature.of(function, frozenset(varied))
+        self.arguments = self.signature.arguments
         self.keywords = {name for name in varied if name in self.arguments}
         attributes = [name for name in varied if name not in self.keywords]
         self.function: Callable[..., Any] = _own(function, attributes)
@@ -59,30 +65,25 @@ class Model:
         """Whether to call f(t, x) or f(x): both, in order, if the signature does not tell."""
         if self.recurrent or self.inputs is not None:
             return [self.inputs is not None]
-        required = [
-            name
-            for name, argument in self.arguments.items()
-            if argument.default is argument.empty
-            and argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
-            and name not in self.keywords
-        ]
-        if len(required) > 2:
-            raise FieldError(
-                f"the field needs the arguments {required}, but is called as f(t, x) or f(x). "
-                "Give the others defaults, or bind them with functools.partial."
-            )
-        if required[1:] in (["t"], ["time"]):
-            raise FieldError(
-                f"the field takes ({', '.join(required)}), but time comes first: write f(t, x)."
-            )
-        open_ended = any(a.kind is a.VAR_POSITIONAL for a in self.arguments.values())
-        if not required or (open_ended and len(required) == 1):
-            return [True, False]
-        return [len(required) == 2]
+        return self.signature.takes_clock()
+
+    def adapted(self, function: Callable[..., object]) -> "Model":
+        """The model of a function that calls `self.function` in another way."""
+        twin = copy.copy(self)
+        twin.function = function
+        twin.signature = Signature.of(function, frozenset(self.keywords))
+        twin.arguments = twin.signature.arguments
+        return twin
 
     def default(self, name: str) -> Any:
         """The value that a varied parameter has in the field itself."""
         return self.arguments[name].default if name in self.keywords else getattr(*self.slots[name])
+
+    @property
+    def scripted(self) -> bool:
+        """Whether part of it is TorchScript, whose operations a `Watch` does not see."""
+        parts = [self.function, *self.modules().values()]
+        return any(isinstance(p, torch.jit.ScriptModule | torch.jit.ScriptFunction) for p in parts)
 
     def modules(self) -> dict[str, nn.Module]:
         return dict(self.owner.named_modules()) if isinstance(self.owner, nn.Module) else {}
@@ -111,23 +112,8 @@ class Model:
                     yield f"{prefix}.{name}".lstrip(".")
 
 
-def _arguments(function: Any) -> dict[str, inspect.Parameter]:
-    target = function.forward if isinstance(function, nn.Module) else function
-    if isinstance(target, torch.ScriptMethod | torch.jit.ScriptFunction):
-        kind, empty = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.empty
-        return {
-            f"_{index}": inspect.Parameter("_", kind, default=0 if a.has_default_value() else empty)
-            for index, a in enumerate(target.schema.arguments)  # type: ignore[union-attr]
-            if a.name != "self"
-        }
-    try:
-        return dict(inspect.signature(target).parameters)
-    except (TypeError, ValueError):
-        return {}
-
-
 def _own(function: Any, attributes: list[str]) -> Any:
-    """A callable object whose attributes may be set. A module is one already."""
+    """A callable object whose attributes may be set. Modules and functions are such already."""
     owner = getattr(function, "__self__", function)
     if not attributes or isinstance(owner, nn.Module) or inspect.isroutine(owner):
         return function

@@ -1,15 +1,16 @@
-"""Two ways of running a field: watched, or on torch's plainest kernels."""
+"""Watch a call of a field for what autograd and a trace cannot follow."""
 
+import inspect
+import itertools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
+
+from torchcdm.errors import package_of
+from torchcdm.fields.spelled import NORMALISATIONS
 
 _NUMBER = "a Python number (.item(), float() or a math function). Use torch functions instead"
 _NUMPY = "NumPy. Use torch functions instead"
@@ -21,6 +22,11 @@ _EXITS = {
     "__bool__": "a branch",
 }
 _NO_GRAD = "code under no_grad, or a custom autograd.Function. Check its derivative"
+
+# These keep their step control out of the graph, or differentiate by solving another equation. So
+# their derivatives are right only to their tolerances.
+_SOLVERS = {"torchdiffeq", "torchdyn", "torchode", "torchcde", "torchsde"}
+_PERIODIC = {"sin", "cos", "tan", "sin_", "cos_", "tan_"}
 
 
 def tensors_in(value: Any) -> Iterator[Tensor]:
@@ -40,6 +46,9 @@ class Watch(TorchFunctionMode):
         self.cuts: list[str] = []
         self.branches = False
         self.fragile = False
+        self.solves = False  # Whether an ODE solver inside the field cuts the graph.
+        self.own_cuts: list[str] = []  # The cuts that are not such a solver's.
+        self.angles: list[Tensor] = []  # The arguments of periodic functions, if in the graph.
         self.eps = 0.0
 
     def __torch_function__(
@@ -48,7 +57,7 @@ class Watch(TorchFunctionMode):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         given = list(tensors_in((args, kwargs)))
         cause = _EXITS.get(name)
-        self.fragile |= func in _SPELLED_OUT
+        self.fragile |= func in NORMALISATIONS
         if name in ("tensor", "as_tensor", "asarray", "new_tensor") and args:
             data = args[-1]
             if isinstance(data, list | tuple) or name in ("tensor", "new_tensor"):
@@ -64,78 +73,38 @@ class Watch(TorchFunctionMode):
             cause = _NO_GRAD
         if cause and (any(t.requires_grad for t in given) or (cause == _NUMPY and self.cuts)):
             self.cuts.append(cause)
+            if _comes_from_a_solver(cause):
+                self.solves = True
+            else:
+                self.own_cuts.append(cause)
+        if name in _PERIODIC:
+            self.angles += [tensor for tensor in given if tensor.requires_grad]
         result = func(*args, **kwargs)
         for tensor in tensors_in(result):
-            if tensor.is_floating_point() and tensor.requires_grad and tensor.grad_fn is not None:
+            if _is_inexact(tensor) and tensor.requires_grad and tensor.grad_fn is not None:
                 self.eps = max(self.eps, torch.finfo(tensor.dtype).eps)
         return result
 
-
-def _normalise(x: Tensor, axes: int, eps: float) -> Tensor:
-    dims = tuple(range(-axes, 0))
-    centred = x - x.mean(dims, keepdim=True)
-    return centred * ((centred * centred).mean(dims, keepdim=True) + eps).rsqrt()
+    def likeliest_cut(self) -> str:
+        """The cut most likely to be a mistake. NumPy needs a detach, and no_grad is often meant."""
+        return min(self.own_cuts, key=lambda cause: (cause != _NUMPY, cause == _NO_GRAD))
 
 
-def _affine(x: Tensor, weight: Tensor | None, bias: Tensor | None, trailing: int = 0) -> Tensor:
-    index = (..., *[None] * trailing)
-    x = x if weight is None else x * weight[index]
-    return x if bias is None else x + bias[index]
+def _is_inexact(tensor: Tensor) -> bool:
+    return tensor.is_floating_point() or tensor.is_complex()
 
 
-def _layer_norm(input: Tensor, shape: Any, weight: Any, bias: Any, eps: float) -> Tensor:
-    return _affine(_normalise(input, len(shape), eps), weight, bias)
+def _callers() -> Iterator[str]:
+    """The packages whose code is running, from the innermost out to the call of the field."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__") != "torchcdm.fields.model":
+        package = package_of(frame)
+        if package not in ("torch", "torchcdm"):
+            yield package
+        frame = frame.f_back
 
 
-def _group_norm(input: Tensor, groups: int, weight: Any, bias: Any, eps: float) -> Tensor:
-    grouped = _normalise(input.reshape(len(input), groups, -1), 1, eps)
-    return _affine(grouped.reshape(input.shape), weight, bias, input.ndim - 2)
-
-
-def _instance_norm(input: Tensor, **options: Any) -> Tensor:
-    if not options["use_input_stats"]:
-        return functional.instance_norm(input, **options)
-    return _group_norm(input, input.shape[1], options["weight"], options["bias"], options["eps"])
-
-
-# The fused kernels of these layers have wrong derivatives beyond the second.
-_SPELLED_OUT: dict[Any, Callable[..., Tensor]] = {
-    functional.layer_norm: _layer_norm,
-    functional.group_norm: _group_norm,
-    functional.instance_norm: _instance_norm,
-}
-
-
-class _Plain(TorchFunctionMode):
-    def __init__(self, dtype: torch.dtype) -> None:
-        super().__init__()
-        self.dtype = dtype
-
-    def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        func, kwargs = _SPELLED_OUT.get(func, func), kwargs or {}
-        try:
-            return func(*args, **kwargs)
-        except (RuntimeError, ValueError):
-            name = getattr(func, "__name__", "")
-            kept = int(name.endswith("_") and not name.endswith("matmul__"))  # Written in place.
-            rest, kwargs = tree_map_only(Tensor, self._cast, (args[kept:], kwargs))
-            return func(*args[:kept], *rest, **kwargs)
-
-    def _cast(self, tensor: Tensor) -> Tensor:
-        dtype = self.dtype if tensor.is_floating_point() else tensor.dtype
-        return tensor.to(dtype, copy=tensor.is_inference())
-
-
-@contextmanager
-def plain(dtype: torch.dtype) -> Iterator[None]:
-    """Use only kernels that can be differentiated at will, and cast tensors whose dtypes clash."""
-    backends = torch.backends
-    before = backends.mkldnn.enabled, backends.cudnn.enabled
-    backends.mkldnn.enabled = backends.cudnn.enabled = False  # type: ignore[assignment]
-    try:
-        with sdpa_kernel(SDPBackend.MATH), _Plain(dtype):
-            yield
-    finally:
-        backends.mkldnn.enabled, backends.cudnn.enabled = before
+def _comes_from_a_solver(cause: str) -> bool:
+    """A solver's no_grad also covers the user's code that it calls. Its other cuts are its own."""
+    callers = _callers() if cause == _NO_GRAD else itertools.islice(_callers(), 1)
+    return not _SOLVERS.isdisjoint(callers)

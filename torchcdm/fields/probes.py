@@ -32,6 +32,11 @@ def nearby(system: System, x: Tensor, size: int, floor: float = 0.0) -> tuple[Sy
     return system.select(rows), x * (1 + noise(x, 0) * noise(x, 1).abs() / 16)
 
 
+def close_to(x: Tensor) -> Tensor:
+    """Points so near that any interaction of finite range acts, but distinct even in float32."""
+    return x * (1 + noise(x, 9) / 1024)
+
+
 def agree(a: Tensor, b: Tensor, digits: float = 0.6) -> bool:
     """Whether two results share this fraction of their digits, with NaN in the same places.
 

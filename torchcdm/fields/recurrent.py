@@ -2,10 +2,34 @@
 
 from torch import Tensor, nn
 
-from torchcdm.errors import FieldError
+from torchcdm.errors import FieldError, warn
 from torchcdm.fields.layout import Layout, State
 
 Recurrent = nn.RNNBase | nn.RNNCellBase
+
+TIME_FIRST = (
+    "A Map's inputs are time first, (T, B, m), even for a layer with batch_first=True. If yours "
+    "are (B, T, m), pass inputs.transpose(0, 1)."
+)
+
+
+def check_input_order(inputs: Tensor, starts: int) -> None:
+    """For a batch_first layer: refuse inputs that fit only batch first, and warn if both do."""
+    if inputs.ndim < 3 or len(inputs) != starts or inputs.shape[1] == starts == 1:
+        return
+    if inputs.shape[1] not in (1, starts):
+        raise ValueError(
+            f"inputs of shape {tuple(inputs.shape)} fit a batch of {starts} only if they are "
+            f"batch first. {TIME_FIRST}"
+        )
+    warn_of_input_order(inputs)
+
+
+def warn_of_input_order(inputs: Tensor) -> None:
+    warn(
+        f"inputs of shape {tuple(inputs.shape)} fit in either order, and are read as {len(inputs)} "
+        f"steps. {TIME_FIRST} To confirm the order, set the layer's batch_first to False."
+    )
 
 
 def check_recurrent(network: Recurrent, layout: Layout, inputs: Tensor | None) -> None:

@@ -1,20 +1,26 @@
 """The stability matrix A = ∂f/∂x as an operator, by autograd."""
 
-import warnings
+import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+from torch.autograd import Variable, forward_ad
 
 from torchcdm.errors import FieldError
+from torchcdm.fields.muting import muted
 
 DENSE_UP_TO = 8  # So small a matrix is cheaper to form than to apply from both sides.
 _COLUMNS_AT_ONCE = 128
+
+# torch has one level of dual numbers for the whole process, so threads must take turns with it.
+_dual_level_lock = threading.RLock()
+_DUAL_LEVEL_WAIT = 2.0  # Seconds for other code to leave the level. It may be our own caller.
 
 
 @dataclass(frozen=True)
@@ -89,7 +95,7 @@ class Stability:
             yield (index[:, None] == block).to(self._x.dtype).expand(size, -1, -1)
 
     def _push(self, v: Tensor) -> Tensor:
-        with torch.enable_grad(), forward_ad.dual_level():
+        with torch.enable_grad(), _dual_level():
             value = self._field(forward_ad.make_dual(self._x.clone(), v.clone()))
             tangent = forward_ad.unpack_dual(value).tangent
         if tangent is None:
@@ -117,11 +123,29 @@ class _NoGradient(torch.autograd.Function):
         )
 
 
+@contextmanager
+def _dual_level() -> Iterator[None]:
+    with _dual_level_lock:
+        deadline = time.monotonic() + _DUAL_LEVEL_WAIT
+        while forward_ad._current_level >= 0 and time.monotonic() < deadline:
+            time.sleep(0)
+        with forward_ad.dual_level():
+            yield
+
+
 def _grad(output: Tensor, at: Tensor, weights: Tensor, graph: bool) -> Tensor:
+    """torch.autograd.grad, less the warning of `vmap` for an operation that it loops over."""
     found = None
     if output.requires_grad:
-        (found,) = torch.autograd.grad(
-            output, at, weights, retain_graph=True, create_graph=graph, allow_unused=True
+        (found,) = muted(
+            Variable._execution_engine.run_backward,
+            tensors=(output,),
+            grad_tensors=(weights,),
+            keep_graph=True,
+            create_graph=graph,
+            inputs=(at,),
+            allow_unreachable=True,
+            accumulate_grad=False,
         )
     return torch.zeros_like(weights) if found is None else found
 
@@ -131,7 +155,6 @@ def _grad_columns(output: Tensor, at: Tensor, frame: Tensor, graph: bool) -> Ten
     column = partial(_grad, output, at, graph=graph)
     if frame.shape[-1] == 1:
         return column(frame.squeeze(-1)).unsqueeze(-1)
-    with suppress(RuntimeError), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "There is a performance drop")
+    with suppress(RuntimeError):
         return torch.vmap(column, 2, 2)(frame)
     return torch.stack([column(v) for v in frame.unbind(-1)], -1)

@@ -1,6 +1,5 @@
 """A field as the rest of the library sees it: a function on flat batches (B, n)."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -11,11 +10,14 @@ import torch
 from torch import Tensor
 
 from torchcdm.errors import integer, positive
-from torchcdm.fields import modes
 from torchcdm.fields.layout import Layout
 from torchcdm.fields.model import Model
+from torchcdm.fields.modes import Watch
+from torchcdm.fields.plain import plain
+from torchcdm.fields.recurrent import TIME_FIRST, warn_of_input_order
 from torchcdm.fields.stability import Route, Stability
 from torchcdm.fields.tracing import Tracer, Untraceable
+from torchcdm.fields.uncompiled import uncompiled
 
 
 @dataclass(frozen=True)
@@ -38,10 +40,14 @@ class System:
     model: Model
     layout: Layout
     params: dict[str, Tensor]  # Each (B, ...).
-    inputs: Tensor | None  # (T, B, ...), where B may be an expanded view.
+    inputs: (
+        Tensor | None
+    )  # (T, B, ...): a view of the user's own, never a copy. Read it by `clock`.
     plan: Plan = field(default_factory=Plan)
     leaves: tuple[Tensor, ...] = ()  # The field's tensors that want gradients.
-    watch: modes.Watch | None = None
+    watch: Watch | None = None
+    input_rows: Tensor | None = None  # Each member's place in `inputs`, if it is not its index.
+    input_order_open: bool = False  # Whether the starts leave open which axis of `inputs` is time.
 
     @property
     def n(self) -> int:
@@ -74,30 +80,38 @@ class System:
     def require_inputs(self, start: float, end: float) -> None:
         """Refuse steps from `start` up to `end` that the inputs do not cover."""
         if self.inputs is not None and (start < 0 or end > len(self.inputs)):
+            remedy = "Give more, or run for less."
+            if self.model.batch_first and end <= self.inputs.shape[1]:
+                remedy = TIME_FIRST
             raise ValueError(
                 f"this run needs {end:.0f} inputs, for steps {start:.0f} to {end - 1:.0f} with "
-                f"the transient, but the Map has {len(self.inputs)}. Give more, or run for less."
+                f"the transient, but the Map has {len(self.inputs)}. {remedy}"
             )
+
+    def warn_if_inputs_fit_batch_first(self, end: float) -> None:
+        """One start suits any number of members, so only the run's length can rule that out."""
+        inputs = self.inputs
+        if inputs is not None and self.input_order_open and 1 < end <= inputs.shape[1]:
+            warn_of_input_order(inputs)
 
     def planned(self, **changes: Any) -> "System":
         return replace(self, plan=replace(self.plan, **changes))
 
     def select(self, rows: Tensor | slice) -> "System":
         """The system of some of the members."""
-        inputs = self.inputs
-        if inputs is not None and inputs.stride(1) == 0:
-            size = len(inputs[0][rows])
-            inputs = inputs[:, :1].expand(-1, size, *inputs.shape[2:])
-        elif inputs is not None:
-            inputs = inputs[:, rows]
+        input_rows = self.input_rows
+        if self.inputs is not None:
+            if input_rows is None:
+                input_rows = torch.arange(self.inputs.shape[1], device=self.inputs.device)
+            input_rows = input_rows[rows]
         params = {name: values[rows] for name, values in self.params.items()}
-        return replace(self, params=params, inputs=inputs)
+        return replace(self, params=params, input_rows=input_rows)
 
     def clock(self, t: float | Tensor) -> Any:
         """The field's first argument at time, or step number, t."""
         kind = self.plan.clock
         if self.inputs is not None:
-            return self.inputs[int(t)]
+            return self._input(self.inputs[int(t)])
         if kind is None or kind is int:
             return kind and int(t)
         if isinstance(t, Tensor):
@@ -120,7 +134,7 @@ class System:
     def evaluate(self, clock: Any, x: Tensor) -> Tensor:
         """The field on a copy of x, which it is free to change."""
         driven = self.inputs is not None
-        with self._surroundings():
+        with uncompiled():
             if self.plan.style == "batch":
                 return self._call(clock, x, {name: v[0] for name, v in self.params.items()})
             if self.plan.style == "vmap" and len(x) > 1:
@@ -154,6 +168,12 @@ class System:
             return False
         return not (tracer.has_read(clock) or tracer.watch.branches)
 
+    def _input(self, step: Tensor) -> Tensor:
+        """The members' inputs for one step, in the model's dtype."""
+        step = step if self.input_rows is None else step[self.input_rows]
+        dtype = self.model.dtype if step.is_floating_point() else step.dtype
+        return step.to(dtype, copy=step.is_inference())
+
     def _member(self, clock: Any, x: Tensor, params: dict[str, Tensor]) -> Tensor:
         if not self.plan.lifted:
             return self._call(clock, x, params)
@@ -166,18 +186,9 @@ class System:
             if self.watch is not None:
                 stack.enter_context(self.watch)
             if self.plan.plain:
-                stack.enter_context(modes.plain(x.dtype))
+                stack.enter_context(plain(x.dtype))
             value = self.model(clock, state, params)
         return self.layout.flatten(value, tuple(x.shape[:-1])).to(x.dtype)
-
-    @contextmanager
-    def _surroundings(self) -> Iterator[None]:
-        """Switch off what would change the field's precision or its derivatives."""
-        with ExitStack() as stack:
-            stack.enter_context(torch.jit.optimized_execution(False))
-            if "torch._dynamo" in sys.modules:
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
-            yield
 
 
 @contextmanager

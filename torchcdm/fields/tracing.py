@@ -4,11 +4,16 @@ A trace takes about as long as a few calls, so it is made anew for each run and 
 """
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _get_current_dispatch_mode_stack,
+    _pop_mode,
+    _push_mode,
+)
 
 from torchcdm.fields.modes import Watch, tensors_in
 
@@ -28,14 +33,38 @@ class Untraceable(Exception):
     """One call of the field does not show what every call does."""
 
 
-def storage(tensor: Tensor) -> int:
-    """The identity of a tensor's memory, which its views share."""
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The plain tensor inside the wrappers of torch.func."""
     while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def storage(tensor: Tensor) -> int:
+    """The identity of a tensor's memory, which its views share."""
+    tensor = unwrapped(tensor)
     return tensor.untyped_storage()._cdata if torch._C._has_storage(tensor) else id(tensor)
 
 
-class Tracer(TorchDispatchMode):
+class ThreadMode(TorchDispatchMode):
+    """A dispatch mode that leaves no mark outside its thread.
+
+    torch's own also saves and restores process-wide flags, which overlapping threads leave set.
+    """
+
+    def __enter__(self) -> Self:
+        _push_mode(self)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        _pop_mode()
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # Otherwise the first trace spends seconds importing the compiler stack.
+
+
+class Tracer(ThreadMode):
     """Hands every operation on a *live* tensor, one that depends on the sources, to `record`."""
 
     def __init__(self, sources: Iterable[Tensor]) -> None:
@@ -46,10 +75,6 @@ class Tracer(TorchDispatchMode):
         self._live = {storage(source) for source in self._sources}
         self._read: set[int] = set()
         self._obstacle: str | None = None
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Otherwise the first trace spends seconds importing the compiler stack.
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -91,3 +116,10 @@ class Tracer(TorchDispatchMode):
 
     def _fixed_index(self, func: Any, args: Any) -> bool:
         return func.overloadpacket is aten.index and not self.is_live(args[1])
+
+
+def is_traced() -> bool:
+    """Whether this call is under a `Tracer` or torch.func, where it must not look at its values."""
+    if torch._C._functorch.peek_interpreter_stack() is not None:
+        return True
+    return any(isinstance(mode, Tracer) for mode in _get_current_dispatch_mode_stack())

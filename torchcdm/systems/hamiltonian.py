@@ -3,17 +3,20 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from torchcdm.errors import FieldError
+from torchcdm.fields.differences import Differences, ladder
+from torchcdm.fields.modes import Watch
+from torchcdm.fields.probes import noise
+from torchcdm.fields.tracing import is_traced
 
 Energy = Callable[..., Tensor]
 # Under torch.func, their second derivatives go wrong with no error once they are optimised.
 _SCRIPTS = (torch.jit.ScriptModule, torch.jit.ScriptFunction, torch.ScriptMethod)
+_CHECKED_ROWS = 4
 
 
 class Hamiltonian(nn.Module):
@@ -50,12 +53,17 @@ class Hamiltonian(nn.Module):
         failures = []
         for gradient in [_looped] if self._scripted else [_vectorised, _looped]:
             for as_batch in (False, True):
+                energy, watch = partial(self._member_energy, as_batch=as_batch), Watch()
                 try:
-                    return gradient(partial(self._member_energy, as_batch=as_batch), x)
+                    slope = gradient(partial(_watched, energy, watch), x)
                 except FieldError:
                     raise
                 except (RuntimeError, IndexError, ValueError, TypeError, AssertionError) as error:
                     failures.append(error)
+                    continue
+                if watch.own_cuts and not is_traced():
+                    _require_whole_gradient(energy, x, slope, watch)
+                return slope
         alone, in_batch = failures[-2:]
         raise FieldError(
             f"The energy could not be differentiated. For one state of shape ({x.shape[1]},): "
@@ -83,25 +91,41 @@ def _looped(energy: Energy, x: Tensor) -> Tensor:
     keep_graph = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         x = x if x.requires_grad else x.clone().requires_grad_()
-        members = x.unbind()
-        with _RefuseCuts():
-            total = torch.stack([energy(member) for member in members]).sum()
+        total = torch.stack([energy(member) for member in x.unbind()]).sum()
+        total = total if total.requires_grad else total + 0 * x.sum()
         return torch.autograd.grad(total, x, create_graph=keep_graph, materialize_grads=True)[0]
 
 
-class _RefuseCuts(TorchFunctionMode):
-    """A term that leaves autograd would drop out of the force, and no later check could tell."""
+def _watched(energy: Energy, watch: Watch, x: Tensor) -> Tensor:
+    with watch:
+        return energy(x)
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name in ("__float__", "item", "tolist", "numpy", "detach", "tensor") and args:
-            values = args[0] if isinstance(args[0], list | tuple) else args[:1]
-            if any(isinstance(value, Tensor) and value.requires_grad for value in values):
-                raise ValueError(
-                    f"a term goes through {name}(), which cuts its gradient. Use torch functions "
-                    "in place of math and NumPy, and torch.stack in place of torch.tensor."
-                )
-        return func(*args, **(kwargs or {}))
+
+def _require_whole_gradient(energy: Energy, x: Tensor, slope: Tensor, watch: Watch) -> None:
+    """A term that leaves autograd drops out of the force, and no check of the field could tell.
+
+    Many cuts are harmless, such as one for a log, so differences of the energy decide.
+    """
+    x, slope = x.detach()[:_CHECKED_ROWS], slope.detach()[:_CHECKED_ROWS]
+    largest = x.abs().amax(1, keepdim=True)
+    direction = noise(x, 0) * (x.abs() + largest.where(largest > 0, 1) / 10)
+    eps = max(watch.eps, torch.finfo(x.dtype).eps)
+
+    def energies(points: Tensor) -> Tensor:
+        with torch.enable_grad():  # The energy may use autograd itself.
+            values = [energy(point.requires_grad_()) for point in map(Tensor.clone, points)]
+        return torch.stack(values).detach()[:, None]
+
+    slopes = [
+        (energies(x + step * direction) - energies(x - step * direction)) / (2 * step)
+        for step in ladder(range(2, 8), eps)
+    ]
+    along = (slope * direction).sum(1, keepdim=True)
+    if len(slopes) > 1 and not Differences(torch.stack(slopes), energies(x), eps).match(along):
+        raise FieldError(
+            "a term of the energy cuts its gradient, so a force would be missing. "
+            f"The state goes through {watch.likeliest_cut()}."
+        )
 
 
 def _takes_pair(energy: Energy) -> bool:

@@ -12,7 +12,7 @@ import sys
 import types
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,27 +21,58 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torchcdm.fields import System
+from torchcdm.fields.functions import code_names
+from torchcdm.fields.model import Model
 from torchcdm.fields.modes import tensors_in
 from torchcdm.fields.probes import nearby, noise
 from torchcdm.fields.tracing import Tracer, Untraceable, storage
 
 _TRIES = 16
 _DEPTH = 32
+_NUMBERS_AT_ONCE = 2**16
 _LIBRARIES = {"torch", "torchcdm", "numpy", "scipy", *sys.stdlib_module_names}
 _HOLDERS = (torch.nn.Module, types.SimpleNamespace, argparse.Namespace)
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, np.ndarray, Tensor)
+
+
+@dataclass(frozen=True)
+class _Inputs:
+    """A Map's inputs. They are digested as one tensor in `dtype` would be, but in blocks."""
+
+    values: Tensor
+    dtype: torch.dtype
+
+    @classmethod
+    def of(cls, system: System) -> "_Inputs | None":
+        values = system.model.inputs
+        if values is None:
+            return None
+        dtype = system.model.dtype if values.is_floating_point() else values.dtype
+        return cls(values if values.ndim == 3 else values[:, None], dtype)
+
+    def blocks(self) -> Iterator[Tensor]:
+        steps = max(1, _NUMBERS_AT_ONCE // self.values[0].numel())
+        return (block.to(self.dtype) for block in self.values.split(steps))
+
+
+def _bytes(tensor: Tensor) -> memoryview:
+    dense = torch.empty(tensor.shape, dtype=tensor.dtype, device="cpu").copy_(tensor.detach())
+    return dense.view(-1).view(torch.uint8).numpy().data
 
 
 def digest(*values: Any) -> str:
     """Of tensors, arrays and plain values, to the last bit."""
     found = hashlib.sha256()
     for value in values:
-        if isinstance(value, Tensor) and value.layout != torch.strided:
+        if isinstance(value, _Inputs):
+            for block in value.blocks():
+                found.update(_bytes(block))
+            value = (value.dtype, *value.values.shape)
+        elif isinstance(value, Tensor) and value.layout != torch.strided:
             entries = value.to_sparse().coalesce()
             value = digest(entries.shape, entries.indices(), entries.values())
         elif isinstance(value, Tensor):
-            dense = torch.empty(value.shape, dtype=value.dtype, device="cpu").copy_(value.detach())
-            found.update(dense.view(-1).view(torch.uint8).numpy().data)
+            found.update(_bytes(value))
             value = (value.dtype, *value.shape)
         elif isinstance(value, np.ndarray):
             value = value.shape if value.dtype.hasobject else (value.shape, value.tobytes())
@@ -51,21 +82,20 @@ def digest(*values: Any) -> str:
 
 def field_digests(system: System, x: Tensor, start: float, end: float) -> dict[str, str | None]:
     """Of the field's calls and of the constants in its reach, for a run between these times."""
-    inputs = system.inputs
-    inputs = inputs[:, :1] if inputs is not None and inputs.stride(1) == 0 else inputs
+    inputs = _Inputs.of(system)
     system, x = nearby(system, x, 1)
     _call(system, start, x)  # It may fill a cache, or a buffer.
     first, complete = _call(system, start, x)
     if complete and system.plan.clock is not int:
         return {"field": digest(first, inputs), "reach": None}
-    before, calls = dict(_constants(system.model.function, "", {})), []
+    before, calls = _reach(system.model), []
     for index in range(1, _TRIES + 1):
         t = start + (end - system.discrete - start) * index / _TRIES
         with suppress(Exception):  # The state may be outside the field's domain.
             calls.append(_call(system, t, x)[0])
             calls.append(_call(system, t, x * noise(x, index) * 2.0 ** (index - _TRIES // 2))[0])
     # What a call changes is a counter or a cache, and no part of the field.
-    steady = before.items() & dict(_constants(system.model.function, "", {})).items()
+    steady = before.items() & _reach(system.model).items()
     return {"field": digest(first, inputs, *calls), "reach": digest(*sorted(steady))}
 
 
@@ -94,6 +124,8 @@ class _Recorder(Tracer):
     def spell(self, value: Any) -> Any:
         """A live tensor by where it came from, and a constant by its value."""
         if isinstance(value, Tensor) and self.is_live(value):
+            if value.layout != torch.strided:
+                return self._makers[storage(value)]
             axes = [axis for axis in zip(value.shape, value.stride(), strict=True) if axis[0] > 1]
             return self._makers[storage(value)], value.storage_offset(), axes
         if isinstance(value, torch.device):
@@ -120,17 +152,23 @@ def _memory(tensor: Tensor) -> Tensor:
     return tensor.as_strided((tensor.untyped_storage().nbytes() // tensor.element_size(),), (1,), 0)
 
 
-def _constants(item: Any, path: str, seen: dict[int, Any]) -> Iterator[tuple[str, str]]:
-    """The digest of each plain value that can be reached from `item`, with the way to it."""
-    if isinstance(item, _PLAIN):
-        with suppress(RuntimeError):  # A tensor that was left behind by torch.func.
-            yield path, digest(item)
-    elif id(item) not in seen and path.count("/") < _DEPTH:
-        seen[id(item)] = item
-        parts = _parts(item).items()
-        found = [pair for name, part in parts for pair in _constants(part, f"{path}/{name}", seen)]
-        # A list that grows with each call must be seen to have changed as a whole.
-        yield from [(path, digest(len(item), *found))] if isinstance(item, list) else found
+def _reach(model: Model) -> dict[str, str]:
+    """The digest of each plain value that the field can reach, by the way to it."""
+    seen: dict[int, object] = {}
+
+    def visit(item: object, path: str) -> Iterator[tuple[str, str]]:
+        identity = id(model.originals.get(id(item), item))  # A copy counts as its original.
+        if isinstance(item, _PLAIN):
+            with suppress(RuntimeError):  # A tensor that was left behind by torch.func.
+                yield path, digest(item)
+        elif identity not in seen and path.count("/") < _DEPTH:
+            seen[identity] = item
+            parts = _parts(item).items()
+            found = [pair for name, part in parts for pair in visit(part, f"{path}/{name}")]
+            # A list that grows with each call must be seen to have changed as a whole.
+            yield from [(path, digest(len(item), *found))] if isinstance(item, list) else found
+
+    return dict(visit(model.function, ""))
 
 
 def _parts(item: Any) -> dict[Any, Any]:
@@ -151,7 +189,7 @@ def _parts(item: Any) -> dict[Any, Any]:
         parts: dict[str, Any] = {"": (item.__code__, item.__defaults__, item.__kwdefaults__)}
         with suppress(ValueError):  # A cell that is still empty.
             parts |= {name: cell.cell_contents for name, cell in cells}
-        names = sorted(_names(item.__code__))
+        names = sorted(code_names(item.__code__))
         parts |= {name: item.__globals__[name] for name in names if name in item.__globals__}
         modules = [v for v in parts.values() if isinstance(v, types.ModuleType)]
         return parts | {f"{m.__name__}.{n}": vars(m).get(n) for m in modules for n in names}
@@ -163,11 +201,6 @@ def _parts(item: Any) -> dict[Any, Any]:
         holders.append(item)
     own = {k: v for holder in holders for k, v in getattr(holder, "__dict__", {}).items()}
     return {k: v for k, v in own.items() if k == "__call__" or not k.startswith("__")}
-
-
-def _names(code: types.CodeType) -> set[str]:
-    inner = (_names(part) for part in code.co_consts if isinstance(part, types.CodeType))
-    return set(code.co_names).union(*inner)
 
 
 def _is_users(item: Any) -> bool:

@@ -8,6 +8,7 @@ import torch
 from torchcdm.engines import limits
 from torchcdm.engines.fused.build import vector_bytes
 from torchcdm.engines.fused.lowering import lower
+from torchcdm.engines.fused.members import input_type
 from torchcdm.engines.fused.source import Source, write_source
 from torchcdm.engines.solver import Solver
 from torchcdm.engines.tangent import Tangent, Task
@@ -33,6 +34,7 @@ class Blueprint:
     source: Source
     defines: dict[str, float]
     eps: float  # The coarsest precision that the eager field uses.
+    input_type: str
 
     @property
     def small(self) -> bool:
@@ -50,7 +52,11 @@ class Blueprint:
         return vector_bytes() // (8 if self.defines["DOUBLE"] else 4) if self.small else 1
 
     def text(self, lanes: int) -> str:
-        defines = self.defines | {"LANES": lanes, "VECTOR": vector_bytes()}
+        defines = self.defines | {
+            "LANES": lanes,
+            "VECTOR": vector_bytes(),
+            "INPUT": self.input_type,
+        }
         head = [f"#define {name} {value}" for name, value in defines.items()]
         return "\n".join([*head, _BEFORE, "FIELD {", *self.source.lines, "}", _AFTER])
 
@@ -84,4 +90,5 @@ def draw_up(system: System, task: Task, solver: Solver, state: Tangent, t: float
         "TRACE": task.trace,
     }
     defines = constants | {"STRAIN_AIM": aim, "STRAIN_MOST": most} | sizes
-    return Blueprint(source, defines | {k: int(on) for k, on in switches.items()}, program.eps)
+    defines |= {name: int(on) for name, on in switches.items()}
+    return Blueprint(source, defines, program.eps, input_type(system))

@@ -12,6 +12,7 @@ import shutil
 import stat
 import subprocess
 import tempfile
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -26,6 +27,7 @@ _FLAGS = [
     *("-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math", "-w"),
 ]
 _loaded: dict[str, ctypes.CDLL] = {}
+_building: dict[str, threading.Lock] = {}  # Threads that want one kernel wait for one build.
 
 
 def vector_bytes() -> int:
@@ -50,19 +52,23 @@ def load_library(source: str) -> ctypes.CDLL:
     program = Path(compiler[0]).resolve()
     identity = (source, _FLAGS, compiler, str(program), program.stat().st_mtime_ns, _processor())
     key = hashlib.sha256(repr(identity).encode()).hexdigest()[:40]
-    if key not in _loaded:
-        path = _cache_folder() / f"{key}.so"
-        if not _is_whole(path):
-            binary = _compile(compiler, source)
-            try:
-                _keep(path, binary)
-            except OSError:
-                path = _keep(_temporary_folder() / path.name, binary)
-        try:
-            _loaded[key] = ctypes.CDLL(str(path))
-        except OSError as error:
-            raise Unfusable(f"its kernel did not load: {error}", fault=True) from error
+    with _building.setdefault(key, threading.Lock()):
+        if key not in _loaded:
+            _loaded[key] = _load(_cache_folder() / f"{key}.so", compiler, source)
     return _loaded[key]
+
+
+def _load(path: Path, compiler: list[str], source: str) -> ctypes.CDLL:
+    if not _is_whole(path):
+        binary = _compile(compiler, source)
+        try:
+            _keep(path, binary)
+        except OSError:
+            path = _keep(_temporary_folder() / path.name, binary)
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError as error:
+        raise Unfusable(f"its kernel did not load: {error}", fault=True) from error
 
 
 def _keep(path: Path, binary: bytes) -> Path:

@@ -13,6 +13,7 @@ from torchcdm.engines.fused.cuda import CudaKernel
 from torchcdm.engines.fused.graph import Unfusable
 from torchcdm.engines.fused.host import HostKernel
 from torchcdm.engines.fused.job import Job, Kernel
+from torchcdm.engines.fused.members import Members
 from torchcdm.engines.rates import fastest_rate
 from torchcdm.engines.solver import Solver
 from torchcdm.engines.tangent import Engine, Growth, Leg, Tangent, Task, Tick
@@ -25,6 +26,9 @@ KERNELS: dict[str, Callable[[Blueprint, torch.device], Kernel]] = {
 }
 _SECONDS_PER_LINE = 0.004
 _MOST_LINES = 6000
+# The kernel and torch round an angle differently. Moving the state and the time by these multiples
+# of the precision shows how far that alone can move the result.
+_ROUND_OFFS = (-4, -2, -1, 1, 2, 4)
 _rehearsed: set[int] = set()
 
 
@@ -55,7 +59,7 @@ class FusedEngine(Engine):
         if system.discrete and source.timed and t + span > 1 / torch.finfo(x.dtype).eps:
             raise Unfusable(f"{x.dtype} cannot count so many steps")
         self._constants = x.new_tensor(source.pool), x.new_tensor(source.tables, dtype=torch.int32)
-        self._members = _member_tensors(system, x)
+        self._members = Members.of(system, x)
         self._kernel = KERNELS[x.device.type](self.blueprint, x.device)
         with torch.no_grad():
             self._verify(state, t)
@@ -83,7 +87,7 @@ class FusedEngine(Engine):
     def _call(
         self,
         state: Tangent,
-        members: list[Tensor],
+        members: Members,
         legs: list[Leg],
         tick: Tick | None = None,
         keep: bool = False,
@@ -94,10 +98,12 @@ class FusedEngine(Engine):
         end = [part.new_empty([len(legs)] * keep + list(part.shape)) for part in start]
         x, frame, coefficients, status, control = end
         growth = control.new_empty(len(legs), size, 2 * k + c + self.task.sums(k))
+        given = (members.params, members.inputs, members.input_offsets, *self._constants)
         job = Job(
-            *(tensor.data_ptr() for tensor in (*start, *end, growth, *members, *self._constants)),
+            *(tensor.data_ptr() for tensor in (*start, *end, growth, *given)),
             members=size,
-            input_members=members[1].shape[1],
+            input_step=members.inputs.stride(0),
+            input_stride=members.inputs.stride(2),
             keep=keep,
             rtol=self.solver.tolerance(x.dtype),
             atol=self.solver.atol or 0,
@@ -116,19 +122,21 @@ class FusedEngine(Engine):
         if system.inputs is not None:  # Only the present row is needed.
             system, t = replace(system, inputs=system.inputs[int(t) : int(t) + 1]), 0
         probe = Tangent.start(x, frame, state.coefficients[0])
-        found, _ = self._call(probe, _member_tensors(system, x), [(t, 0.0)])
+        found, _ = self._call(probe, Members.of(system, x), [(t, 0.0)])
 
-        def eager(time: float) -> list[Tensor]:
-            stability = system.stability(time, x)
-            return [stability.value, self.task.velocities(stability, frame[..., -1:])[0]]
+        def eager(blur: float = 0.0) -> tuple[Tensor, Tensor]:
+            time = t if system.discrete else t * (1 + blur)
+            stability = system.stability(time, x * (1 + blur))
+            return stability.value, self.task.velocities(stability, frame[..., -1:])[0]
 
-        expected = blurred = eager(t)
-        if self.blueprint.source.timed and t and not system.discrete:
-            blurred = eager(t * (1 + 4 * self.blueprint.eps))  # What round-off in t alone can do.
-        for fused, exact, other in zip(
-            (found.x, found.frame[..., -1:]), expected, blurred, strict=True
+        eps = self.blueprint.eps
+        for part, (fused, exact) in enumerate(
+            zip((found.x, found.frame[..., -1:]), eager(), strict=True)
         ):
-            _require_close(fused, exact, self.blueprint.eps**0.45, _size(other - exact))
+            if not _is_close(fused, exact, eps**0.45):
+                blurred = (eager(count * eps)[part] for count in _ROUND_OFFS)
+                slack = max(_size(other - exact) for other in blurred)
+                _require_close(fused, exact, eps**0.45, 2 * slack)
 
     def _rehearse(self, state: Tangent, t: float, span: float) -> None:
         """Take a few steps on both engines, with more members than one block of threads holds."""
@@ -137,7 +145,7 @@ class FusedEngine(Engine):
         step = 1 if system.discrete else self.solver.dt
         step = step or 0.1 / max(fastest_rate(system, t, x), 1 / abs(span))
         span = math.copysign(min(abs(span), 4 * step), span)
-        found = self._call(probe, _member_tensors(system, x), [(t, span)])
+        found = self._call(probe, Members.of(system, x), [(t, span)])
         reference = TorchdiffeqEngine(system, self.task, self.solver, probe, t, span)
         expected = reference.advance(probe, t, span)
         tolerance = self.blueprint.eps**0.4
@@ -152,16 +160,10 @@ def _size(values: Tensor) -> float:
     return float(values.nan_to_num(0, 0, 0).abs().max())
 
 
+def _is_close(fused: Tensor, eager: Tensor, tolerance: float, slack: float = 0.0) -> bool:
+    return torch.allclose(fused, eager, 0, tolerance * _size(eager) + slack, equal_nan=True)
+
+
 def _require_close(fused: Tensor, eager: Tensor, tolerance: float, slack: float = 0.0) -> None:
-    if not torch.allclose(fused, eager, 0, tolerance * _size(eager) + slack, equal_nan=True):
+    if not _is_close(fused, eager, tolerance, slack):
         raise Unfusable("its kernel does not match the field itself", fault=True)
-
-
-def _member_tensors(system: System, x: Tensor) -> list[Tensor]:
-    """The parameters (B, p), and the inputs (T, B or 1, m)."""
-    params = [values.detach().reshape(len(x), -1) for values in system.params.values()]
-    inputs = x.new_zeros(0, 1, 0)
-    if system.inputs is not None:
-        inputs = system.inputs[:, :1] if system.inputs.stride(1) == 0 else system.inputs
-        inputs = inputs.detach().reshape(*inputs.shape[:2], -1).to(x.dtype).contiguous()
-    return [torch.cat([x.new_zeros(len(x), 0), *params], 1), inputs]

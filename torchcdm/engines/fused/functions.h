@@ -109,7 +109,15 @@ INLINE real r_log1p(real a) {
   return r_log(sum) + CHOOSE(correction == correction, correction, S(0));
 }
 
-/* sin(a + turns·π/2). An angle so large that it has no fractional digits left gives NaN. */
+/* Below this, subtracting k·π/2 in three parts loses no digits. Without fused multiply-adds, the
+ * products of k with the first two parts must be exact by themselves. */
+#if defined(__FMA__) || defined(__ARM_FEATURE_FMA)
+#define FAR_ANGLE BY_PRECISION(0x1p40, 0x1p20)
+#else
+#define FAR_ANGLE BY_PRECISION(0x1p20, 0x1p13)
+#endif
+
+/* sin(a + turns·π/2), for |a| < FAR_ANGLE. */
 INLINE real shifted_sine(real a, int turns) {
   real rounded = a * S(0.6366197723675814) + ROUNDER, k = rounded - ROUNDER;
   real r = a - k * S(BY_PRECISION(0x1.921fb544p+0, 0x1.92p+0));
@@ -119,9 +127,49 @@ INLINE real shifted_sine(real a, int turns) {
   real cosine = series(z, 0, BY_PRECISION(16, 10));
   bits quadrant = as_bits(rounded) + turns, odd = -(quadrant & 1);
   bits result = ((odd & as_bits(cosine)) | (~odd & as_bits(sine))) ^ (-((quadrant >> 1) & 1) & SIGN);
-  return CHOOSE(r_abs(a) < S(0.5 / EPS), as_real(result), S(NAN));
+  return as_real(result);
 }
 
-INLINE real r_sin(real a) { return shifted_sine(a, 0); }
-INLINE real r_cos(real a) { return shifted_sine(a, 1); }
+INLINE int is_far(real a) {
+#if LANES > 1 && VECTOR == 32 && defined(__AVX__)
+  typedef float Floats __attribute__((vector_size(32)));
+  return __builtin_ia32_movmskps256((Floats)(r_abs(a) >= S(FAR_ANGLE)));
+#else
+  int far = 0;
+  MEMBERS(l) far |= LANE(r_abs(a), l) >= (scalar)FAR_ANGLE;
+  return far;
+#endif
+}
+
+/* libm for the far lanes. The others keep `near`, so no member's bits depend on its neighbours. */
+static __attribute__((noinline, unused, cold)) real far_sine(real a, real near, int turns) {
+  MEMBERS(l) if (LANE(r_abs(a), l) >= (scalar)FAR_ANGLE)
+    LANE(near, l) = turns ? LIBM(cos)(LANE(a, l)) : LIBM(sin)(LANE(a, l));
+  return near;
+}
+
+INLINE real any_sine(real a, int turns) {
+  real near = shifted_sine(a, turns);
+  return __builtin_expect(is_far(a), 0) ? far_sine(a, near, turns) : near;
+}
+
+INLINE real r_sin(real a) { return any_sine(a, 0); }
+INLINE real r_cos(real a) { return any_sine(a, 1); }
+#endif
+
+/* Replace each of n angles by sin(angle + turns·π/2). A loop that may call libm does not vectorise,
+ * so a large field first looks whether any angle is far. */
+#if SMALL
+#define SINES(angles, n, turns) EACH(i, n) angles[i] = turns ? r_cos(angles[i]) : r_sin(angles[i])
+#else
+#define SINES sines
+INLINE void sines(real *RESTRICT angles, count n, int turns) {
+  word far = 0;
+  REDUCE(| : far, i, n) far |= -(word)(r_abs(angles[i]) >= S(FAR_ANGLE));
+  if (__builtin_expect(far != 0, 0)) {
+    LOOP(i, n) angles[i] = any_sine(angles[i], turns);
+  } else {
+    EACH(i, n) angles[i] = shifted_sine(angles[i], turns);
+  }
+}
 #endif

@@ -20,7 +20,7 @@ _UNWATCHED = 0.1  # A longer one leaves the main thread free for progress and Ct
 class HostKernel:
     def __init__(self, blueprint: Blueprint, device: torch.device) -> None:
         self._lanes, self._work_bytes = blueprint.lanes(), blueprint.work_bytes
-        self._advance = load_library(blueprint.text(self._lanes)).run_job
+        self._advance = load_library(blueprint.text(self._lanes))["run_job"]  # Not shared.
         self._advance.argtypes, self._advance.restype = [ctypes.c_void_p] * 2, None
         self._work: list[torch.Tensor] = []
         self._pool = ThreadPoolExecutor(torch.get_num_threads())

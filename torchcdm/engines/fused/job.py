@@ -7,8 +7,8 @@ from torchcdm.engines.tangent import Tick
 
 _TANGENT = ("x", "frame", "coefficients", "status", "control")
 _POINTERS = [f"{when}_{name}" for when in ("start", "end") for name in _TANGENT]
-_POINTERS += ["growth", "params", "inputs", "pool", "tables", "legs", "signals"]
-_COUNTS = ("members", "input_members", "steps", "leg", "leg_count", "keep")
+_POINTERS += ["growth", "params", "inputs", "input_offsets", "pool", "tables", "legs", "signals"]
+_COUNTS = ("members", "input_step", "input_stride", "steps", "leg", "leg_count", "keep")
 
 
 class Signals(ctypes.Structure):

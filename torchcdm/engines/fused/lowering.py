@@ -41,6 +41,7 @@ class Lowering(Tracer):
         super().__init__(tensor for group in inputs.values() for tensor in group)
         self.graph = Graph()
         self._shadows: dict[int, Ids] = {}
+        self._dtypes: dict[int, torch.dtype] = {}  # Of each shadow's entries.
         for name, group in inputs.items():
             size = sum(tensor.numel() for tensor in group)
             ids = self.graph.add("input", size, data=name, tangent=name == "v").ids
@@ -55,7 +56,8 @@ class Lowering(Tracer):
         if func._schema.is_mutable and name.endswith("_"):
             name = name[:-1]
             pure = getattr(getattr(aten, name, None), func._overloadname, None)
-            self._shadow(args[0], keep=True)
+            if args[0].layout == torch.strided:
+                self._shadow(args[0], keep=True)
         meaning = None
         if "out" not in kwargs:
             with suppress(*_UNEXPECTED_FORM):
@@ -67,13 +69,19 @@ class Lowering(Tracer):
             shared = pure is func and any(storage(tensor) == storage(t) for t in tensors_in(args))
             if shared and "out" not in kwargs:
                 continue  # A view that torch does not declare as one.
-            if ids is None or tensor.is_complex():
-                ids = self.graph.add("unsupported", tensor.numel(), data=f"aten.{name}").ids
+            if tensor.layout != torch.strided:
+                continue  # It has no memory to shadow, and `ids` does not read it.
+            if not _is_exact(name, tensor, args):
+                ids = self._unsupported(tensor.numel(), f"{tensor.dtype} (in aten.{name})")
+            elif ids is None:
+                ids = self._unsupported(tensor.numel(), f"aten.{name}")
             fits = ids.size == tensor.numel()
             self._write(tensor, ids.reshape(tensor.shape) if fits else ids)
         return result
 
     def ids(self, tensor: Tensor) -> Ids:
+        if form := self._foreign_form(tensor):
+            return self._unsupported(tensor.numel(), form).reshape(tensor.shape)
         if storage(tensor) in self._shadows:
             return self._view(tensor).copy()
         if not tensor.ndim:
@@ -81,12 +89,28 @@ class Lowering(Tracer):
         compact = tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
         return np.broadcast_to(self.graph.constant(_numbers(compact)), tensor.shape)
 
+    def _unsupported(self, size: int, what: str) -> Ids:
+        """Scalars that make the job unfusable, if its results turn out to need them."""
+        return self.graph.add("unsupported", size, data=what).ids
+
+    def _foreign_form(self, tensor: Tensor) -> str | None:
+        """In words, why the entries of a tensor are not real numbers that a shadow could hold."""
+        if tensor.layout != torch.strided:
+            return f"a tensor in the layout {tensor.layout}"
+        if tensor.is_complex() or self._dtypes.get(storage(tensor), tensor.dtype).is_complex:
+            return "complex numbers, as an FFT does"
+        if self._dtypes.get(storage(tensor), tensor.dtype) != tensor.dtype:
+            return f"a view of other numbers' bits as {tensor.dtype}"
+        if tensor.is_neg() and storage(tensor) in self._shadows:
+            return "the imaginary part of a conjugate"
+        return None
+
     def _values(self, tensor: Tensor) -> Values:
         return Values(self.graph, self.ids(tensor))
 
     def _meaning(self, name: str, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         """The ids of the operation's results, or None."""
-        if any(tensor.is_complex() or tensor.is_sparse for tensor in tensors_in(args)):
+        if any(t.is_complex() or t.layout != torch.strided for t in tensors_in(args)):
             return None
         if name.startswith("bitwise_") and args[0].dtype == torch.bool:
             name = name.replace("bitwise", "logical")
@@ -163,6 +187,7 @@ class Lowering(Tracer):
         if key not in self._shadows:
             length = tensor.untyped_storage().nbytes() // tensor.element_size()
             self._shadows[key] = np.zeros(length, dtype=np.int64)
+            self._dtypes[key] = tensor.dtype
             if keep:
                 numbers = _numbers(tensor.as_strided((length,), (1,), 0))
                 self._shadows[key][:] = self.graph.constant(numbers)
@@ -174,7 +199,21 @@ class Lowering(Tracer):
         return np.ndarray(tuple(tensor.shape), np.int64, self._shadow(tensor), offset, strides)
 
     def _write(self, tensor: Tensor, ids: Ids) -> None:
-        self._view(tensor)[...] = ids
+        shadow = self._shadow(tensor)
+        if form := self._foreign_form(tensor):  # Which entries it covers is not followed.
+            shadow[:] = self._unsupported(1, form)
+        else:
+            self._view(tensor)[...] = ids
+
+
+def _is_exact(name: str, result: Tensor, args: Sequence[object]) -> bool:
+    """Whether the kernel, which holds every number as a float, would get this result."""
+    if result.dtype == torch.bool or result.element_size() >= 4:
+        return True
+    if result.is_floating_point():  # Half precision rounds away what the kernel keeps.
+        return False
+    first = next(tensors_in(args), result)
+    return name in MOVES or (name == "_to_copy" and first.dtype == torch.bool)  # Others may wrap.
 
 
 def _numbers(tensor: Tensor) -> np.ndarray:

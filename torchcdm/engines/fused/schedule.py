@@ -7,6 +7,7 @@ import numpy as np
 from torchcdm.engines.fused.graph import Graph, Node, Unfusable
 
 _DEEPEST = 24  # Of inlined expressions.
+QUARTER_TURNS = {"sin": 0, "cos": 1}  # These work on whole arrays: see SINES in functions.h.
 
 
 def live_nodes(graph: Graph, outputs: list[Node]) -> list[Node]:
@@ -26,7 +27,7 @@ def inlined_nodes(graph: Graph, live: list[Node]) -> set[Node]:
     counts = Counter(source for source, _, _ in reads)
     inlined, depth = set(), dict.fromkeys(live, 0)
     for source, reader, ids in reads:
-        simple = source.op not in ("input", "constant", "gather", "dense")
+        simple = source.op not in ("input", "constant", "gather", "dense", *QUARTER_TURNS)
         once = counts[source] == 1 and len(ids) <= source.size
         if simple and once and source.tangent == reader.tangent and depth[source] < _DEEPEST:
             inlined.add(source)

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchcdm.engines.fused.graph import Ids, Node
 from torchcdm.engines.fused.lowering import Program
-from torchcdm.engines.fused.schedule import inlined_nodes, live_nodes, schedule
+from torchcdm.engines.fused.schedule import QUARTER_TURNS, inlined_nodes, live_nodes, schedule
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _MOST_RUNS = 12  # An index pattern with more straight runs than this is read from a table.
@@ -59,9 +59,17 @@ class _Writer:
                 for places, ids in zip(node.places, node.operands, strict=True):
                     reads = [(node, places)]
                     self._loop(self._read(ids, reads), reads)
+            elif node.op in QUARTER_TURNS:
+                self._sines(node)
             else:
                 reads = [(node, np.arange(node.size))]
                 self._loop(self._compute(node, reads[0][1], reads), reads)
+
+    def _sines(self, node: Node) -> None:
+        reads = [(node, np.arange(node.size))]
+        self._loop(self._read(node.operands[0], reads), reads)
+        count = self._rows([node]) * node.size
+        self.lines.append(f"SINES({self.names[node]}, {count}, {QUARTER_TURNS[node.op]});")
 
     def _rows(self, nodes: list[Node]) -> int:
         return sum(self.columns if node.tangent else 1 for node in nodes)

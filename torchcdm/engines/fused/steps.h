@@ -58,9 +58,9 @@ HOT void derive(Constants c, real t, const real *RESTRICT y, real *RESTRICT dy, 
 
 INLINE void load_inputs(const Job *job, const Member *m, count ahead, real *own) {
   if (NU) MEMBERS(l) if (m[l].active && !m[l].status) {
-    count row = ((count)job->t + m[l].position + ahead) * job->input_members;
-    const scalar *input = job->inputs + (row + m[l].index % job->input_members) * NU;
-    LOOP(i, NU) LANE(own[i], l) = input[i];
+    count step = (count)job->t + m[l].position + ahead;
+    const INPUT *input = job->inputs + step * job->input_step + job->input_offsets[m[l].index];
+    LOOP(i, NU) LANE(own[i], l) = (scalar)input[i * job->input_stride];
   }
 }
 

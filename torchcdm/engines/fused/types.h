@@ -103,11 +103,14 @@ typedef struct {
 typedef struct {
   Tangent start, end;
   double *growth;
-  const scalar *params, *inputs, *pool;
+  const scalar *params;
+  const INPUT *inputs;        /* The user's own memory, in its own type and order. */
+  const count *input_offsets; /* Where each member's entries begin within one step. */
+  const scalar *pool;
   const int *tables;
   const double *legs; /* For the host: t, span and steps of each leg in turn. */
   Signals *signals;   /* For the host. */
-  count members, input_members, steps;
+  count members, input_step, input_stride, steps;
   count leg, leg_count, keep; /* With `keep`, `end` has room for the state after every leg. */
   double t, span, rtol, atol, max_step;
 } Job;
