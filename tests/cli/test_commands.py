@@ -240,3 +240,15 @@ def test_the_trained_pendulums_exponents_add_up_to_its_mean_trace(command, model
     options = "--duration 0.1 --transient 0 --dt 0.025"
     report = diagnose_folder(command, models / "pendulum", "Pendulum", "weights.tar", options)
     assert np.sum(report["exponents"], 1) == pytest.approx(report["entropy_flow"], abs=1e-3)
+
+
+def test_the_rows_of_a_table_can_be_confirmed_as_members_or_joined(command, here):
+    (here / "net.py").write_text("def f(x):\n    return -x + 2 * (x.mean(0) - x)\n")
+    (here / "x.csv").write_text("1.5,2.5\n3.5,5.5\n0.5,1.5\n")
+    line = "diagnose net.py:f --x0 x.csv --duration 40 --dt 0.1 --json"
+    unsaid = command(line)
+    assert unsaid.err.count("--rows members or --rows system") == 1
+    members, system = command(line, "--rows", "members"), command(line, "--rows", "system")
+    assert members.err == system.err == ""
+    assert members.data["exponents"] == unsaid.data["exponents"]
+    assert system.data["exponents"] == [pytest.approx([-1, -1, -3, -3, -3, -3], abs=0.01)]

@@ -1,3 +1,4 @@
+import math
 import os
 import shutil
 import signal
@@ -54,13 +55,20 @@ def test_the_vectorised_functions_are_as_good_as_libm(dtype, copies):
     spread = torch.randn(4000, dtype=torch.float64) * 10 ** torch.linspace(-8, 3, 4000)
     values = torch.cat([spread, spread.new_tensor([*EXTREMES, torch.nan])]).to(dtype)
     x = values[:, None].repeat(1, 7 * copies)
-    x[:, 5 * copies :] = x[:, 5 * copies :].where(~(x[:, :1].abs() > 1e3), torch.inf)
     with torch.no_grad():
         engine = engine_for(field, torch.ones(7 * copies, dtype=dtype))
     (found, _), _ = derivatives(engine, x, torch.ones_like(x)[..., None])
     eps, tiny = torch.finfo(dtype).eps, torch.finfo(dtype).tiny
     expected = field(x.double()).to(dtype)
     torch.testing.assert_close(found, expected, rtol=4 * eps, atol=tiny, equal_nan=True)
+
+    angles = torch.logspace(3, math.log10(torch.finfo(dtype).max) - 1, 4000, dtype=dtype)
+    x = angles[torch.randint(len(angles), x.shape)] * torch.randn_like(x).sign()
+    x[::2] = 2 ** (45 * torch.rand_like(x[::2]))
+    (found, _), _ = derivatives(engine, x, torch.ones_like(x)[..., None])
+    sines = slice(5 * copies, None)
+    expected = field(x.double()).to(dtype)
+    torch.testing.assert_close(found[:, sines], expected[:, sines], rtol=0, atol=2 * eps)
 
 
 ACTIVATIONS = [

@@ -7,7 +7,10 @@ import torch
 import torchcdm as cdm
 from tests.fields.idioms import RIGHT, WRONG, Counting, mlp, starts
 
-pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::DeprecationWarning"),
+    pytest.mark.filterwarnings("ignore:the field couples the 3 rows"),  # Square starts, on purpose.
+]
 TIME = 0.7
 
 

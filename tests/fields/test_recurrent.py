@@ -36,7 +36,7 @@ def test_exponents_add_up_to_the_log_determinant_of_the_unrolled_network(name, d
     network = NETWORKS[name](2 if driven else 4).double()
     shape = (3, 4) if "Cell" in name else (3, 2, 4)
     parts = [torch.randn(shape, dtype=torch.float64) for _ in range(1 + ("LSTM" in name))]
-    inputs = torch.randn(3, 3, 2, dtype=torch.float64) if driven else None
+    inputs = torch.randn(4, 3, 2, dtype=torch.float64) if driven else None
     state = tuple(parts) if "LSTM" in name else parts[0]
     found = cdm.lyapunov_spectrum(cdm.Map(network, inputs), state, 3, engine=engine)
     for i in range(3):

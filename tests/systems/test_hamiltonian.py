@@ -105,3 +105,13 @@ def test_an_energy_that_would_give_a_wrong_force_is_refused(energy, message):
 def test_an_odd_state_is_refused():
     with pytest.raises(ValueError, match="even length"):
         Hamiltonian(for_one_member)(0.0, torch.ones(3))
+
+
+@pytest.mark.parametrize("cut", [torch.detach, lambda q: q.data, torch.no_grad()(torch.clone)])
+def test_a_cut_is_refused_only_if_it_changes_the_force(cut):
+    start = torch.tensor([1.0, 0.0])
+    with pytest.raises(cdm.FieldError, match="cuts its gradient"):
+        cdm.systems.Hamiltonian(lambda q, p: p**2 + q**2 + cut(q) ** 4)(0.0, start)
+    shifted = cdm.systems.Hamiltonian(lambda q, p: p**2 + (q - cut(q)).exp().log() + cut(q))
+    assert shifted(0.0, start).tolist() == [0, -1]
+    assert cdm.stability_matrix(shifted, start).tolist() == [[0, 2], [0, 0]]

@@ -4,13 +4,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import torch
 from torch import Tensor
 
 from torchcdm.errors import FieldError
 from torchcdm.fields.calling import CallFailed, find_calling
 from torchcdm.fields.layout import WrongOutput
-from torchcdm.fields.model import Model
 from torchcdm.fields.naming import swapped_arguments
 from torchcdm.fields.system import System
 
@@ -26,6 +24,7 @@ class _Adapter:
 
 _SOLVES = "It solves an ODE itself, as torchdyn's NeuralODE does"
 _TERM = "It only holds the vector field, as torchode's ODETerm does"
+_SOLVER = "It is a solver that holds the vector field, as those of torchode are"
 _TIMES = "It takes a time for each member, as the fields of torchode do"
 _PAIR = "It returns (output, state), as the cells of ncps do"
 _SEQUENCE = "It takes a sequence and returns (output, state), as the layers of ncps do"
@@ -35,6 +34,8 @@ _FOR_FLOWS = (
     _Adapter(_SOLVES, "f.vf"),
     _Adapter(_TERM, "f.f"),
     _Adapter(_TERM, "lambda t, y: f.f(t.expand(len(y)), y)"),
+    _Adapter(_SOLVER, "f.step_method.term.f"),
+    _Adapter(_SOLVER, "lambda t, y: f.step_method.term.f(t.expand(len(y)), y)"),
     _Adapter(_TIMES, "lambda t, y: f(t.expand(len(y)), y)"),
     _Adapter("It takes a column of times", "lambda t, y: f(t.expand(len(y), 1), y)"),
     _Adapter(_EXTRA, "lambda t, x: f(t, x)[0]"),
@@ -80,8 +81,6 @@ def _remedy(error: Exception, system: System, t: float, x: Tensor) -> str | None
         return f"Also, {swapped}"
     if size := _working_size(error, system, t, x):
         return f"It runs on states of {size} variables, but these have {system.n}."
-    if x.element_size() > 4 and _runs(_in_float32(system), t, x.float()):
-        return "It runs in float32: pass float32 starts, or pass the module itself as the field."
     return None
 
 
@@ -122,12 +121,6 @@ def _working_size(error: Exception, system: System, t: float, x: Tensor) -> int 
         if _runs(resized, t, x.new_ones(1, size).expand(len(x), -1)):
             return size
     return None
-
-
-def _in_float32(system: System) -> System:
-    model = Model(system.model.field, torch.float32, system.model.device, system.params)
-    params = {name: values.float() for name, values in system.params.items()}
-    return replace(system, model=model, params=params)
 
 
 def _runs(system: System, t: float, x: Tensor) -> System | None:

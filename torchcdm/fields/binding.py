@@ -1,6 +1,7 @@
 """The one place where a user's field and state become a checked `System` and a flat batch."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchcdm.errors import FieldError, warn
 from torchcdm.fields.advice import explain
-from torchcdm.fields.calling import CallFailed, find_calling, still_fits
+from torchcdm.fields.calling import CallFailed, find_calling
 from torchcdm.fields.check import find_route
 from torchcdm.fields.guards import LayerGuard, Unfit
 from torchcdm.fields.layout import Layout, as_tensor, read_state
@@ -94,16 +95,17 @@ def _bind(
     key = (id(field), layout, x.dtype, x.device, graph, _switches(model))
     try:
         with LayerGuard(model.modules()):
-            plan, uses = _recall(memory or {}, key, system, t, x)
-            system = _read(system, t, x) if plan is None else replace(system, plan=plan)
-            if plan is None and len(starts) > 1:
-                warn_of_interacting_rows(system, t, x, remedy_for_rows)
+            known, uses = _recall(memory or {}, key, system, t, x)
+            if known is None:
+                system = _with_leaves(_read(system, t, x), t, x)
+                if len(starts) > 1:
+                    warn_of_interacting_rows(system, t, x, remedy_for_rows)
     except Unfit as error:
         raise FieldError(str(error)) from None
-    system = replace(system, leaves=find_leaves(system, t, x) if graph else ())
+    system = known or system
     training = graph and (x.requires_grad or bool(system.leaves))
     due = system.plan.doubted and uses.bit_count() == 1
-    if plan is None or due or (training and system.plan.route.trains is None):
+    if known is None or due or (training and system.plan.route.trains is None):
         system = find_route(system, t, x, training)
     if memory is not None:
         # One member cannot show whether the field holds a context for each, or couples its rows.
@@ -115,13 +117,22 @@ def _bind(
 
 def _recall(
     memory: Memory, key: object, system: System, t: float, x: Tensor
-) -> tuple[Plan | None, int]:
-    """A plan that was found for this size of batch or for any, with the count of its uses."""
+) -> tuple[System | None, int]:
+    """`system` with a plan from an earlier call that still works, and the count of its uses."""
     for size in (len(x),) if len(x) == 1 else (len(x), None):
-        plan, uses = memory.get((key, size), (None, 0))
-        if plan is not None and still_fits(replace(system, plan=plan), t, x):
-            return plan, uses
+        if (key, size) in memory:
+            plan, uses = memory[key, size]
+            planned = replace(system, plan=plan)
+            with suppress(Exception):  # Its context may have changed shape. Read it again.
+                if not torch.is_grad_enabled():  # Otherwise the search for leaves calls it.
+                    rows = slice(plan.size or 2)
+                    planned.select(rows).value(t, x[rows])
+                return _with_leaves(planned, t, x), uses
     return None, 0
+
+
+def _with_leaves(system: System, t: float, x: Tensor) -> System:
+    return replace(system, leaves=find_leaves(system, t, x) if torch.is_grad_enabled() else ())
 
 
 def _read(system: System, t: float, x: Tensor) -> System:

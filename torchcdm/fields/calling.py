@@ -1,6 +1,7 @@
 """Find out how a field wants to be called: with or without t, on a batch or on one member."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -11,9 +12,11 @@ from torchcdm.errors import FieldError
 from torchcdm.fields.batching import has_batching_rules
 from torchcdm.fields.guards import PrivateDraws, Unfit
 from torchcdm.fields.layout import describe
-from torchcdm.fields.probes import agree, close_to, nearby
+from torchcdm.fields.probes import agree, close_to, nearby, with_one_setting
 from torchcdm.fields.rows import couples_rows, only_shares_steps, shape_with_batch_axis
 from torchcdm.fields.system import System
+
+_DTYPES = re.compile(r"dtype|\bDouble|\bdouble\b|float64")  # How torch's errors name such a clash.
 
 
 class CallFailed(FieldError):
@@ -23,34 +26,26 @@ class CallFailed(FieldError):
         super().__init__(call, error)
         self.call, self.error = call, error
 
+    @property
+    def is_clash_of_dtypes(self) -> bool:
+        return not isinstance(self.error, FieldError) and bool(_DTYPES.search(str(self.error)))
+
 
 def find_calling(system: System, t: float, x: Tensor) -> System:
     """`system` with a plan under which the field runs and its members do not mix."""
     failures: list[CallFailed] = []
     with PrivateDraws() as draws:
-        for clock, plain in itertools.product(_clocks(system), (False, True)):
-            try:
-                return _Search(system.planned(clock=clock, plain=plain), t, x, draws).find()
-            except CallFailed as failure:
-                failures.append(failure)
-    # The plain call casts, so its error is not a clash of dtypes that hides the real fault.
-    cast_cures_it = "dtype" in str(failures[0].error) or "type" in str(failures[0].error).split()
-    raise failures[1] if cast_cures_it else failures[0]
-
-
-def still_fits(system: System, t: float, x: Tensor) -> bool:
-    """Whether a plan from an earlier call suits the field, which may have a new context by now."""
-    if system.plan.size:
-        rows = torch.arange(len(x), device=x.device)
-    else:  # One state, repeated. A context for each member then fails, or gives different values.
-        rows = torch.zeros(3 if len(x) == 2 else 2, dtype=torch.long, device=x.device)
-    try:
-        value = system.select(rows).value(t, x.detach()[rows].nan_to_num(1, 1, -1))
-    except Unfit:
-        raise
-    except Exception:
-        return False
-    return bool(system.plan.size) or value[0].equal(value[1]) or agree(value[:1], value[1:2])
+        for clock in _clocks(system):
+            for plain, narrowed in ((False, False), (True, False), (True, True)):
+                if narrowed and not (x.element_size() > 4 and failures[-1].is_clash_of_dtypes):
+                    continue
+                trial = system.planned(clock=clock, plain=plain, narrowed=narrowed)
+                try:
+                    return _Search(trial, t, x, draws).find()
+                except CallFailed as failure:
+                    failures.append(failure)
+    # A clash of dtypes that casting cures may hide the real fault.
+    raise failures[1] if failures[0].is_clash_of_dtypes else failures[0]
 
 
 def _clocks(system: System) -> Iterator[object]:
@@ -118,13 +113,14 @@ class _Search:
 
     def _try(self, name: str, trial: System, states: Tensor) -> Tensor | None:
         """The field on these states, or None if it does not take them."""
-        trial = trial.select(torch.zeros(len(states), dtype=torch.long, device=states.device))
+        trial = with_one_setting(trial, len(states))
         try:
             value, again = trial.value(self.t, states), trial.value(self.t, states)
         except Unfit:
             raise
         except Exception as error:
-            self.failures[name] = CallFailed(_describe_call(trial, self.t, states), error)
+            call = _describe_call(trial, self.t, states)
+            self.failures[name] = CallFailed(call, self.draws.restored(error))
             return None
         if not agree(value, again):
             raise Unfit(f"the field gave two different values for the same state. {self._why()}")

@@ -22,9 +22,15 @@ _MEMBERS = 4
 _AT_ONCE = 8192  # Up to this many numbers, all the shifted points go in one call.
 _ORDINARY_ANGLE = 1e3  # Up to this argument of a sine, the usual steps include short enough ones.
 _BLURRED_ANGLE = 1e-2  # If an angle's round-off is above this, two precisions give other Jacobians.
-# A solver inside the field gives derivatives about as accurate as its solution. Up to this share
-# they are accepted, which covers rtol=1e-3, the loosest tolerance in common use.
-_SOLVER_ERROR = 2e-2
+
+# The share of the derivative by which differences of an ODE solver may miss it.
+# Backpropagation holds the steps fixed, which is right. Differences also see the steps move: by up
+# to 0.13 at rtol=1e-3, the loosest tolerance in common use.
+_MOVING_STEPS = 0.25
+# The adjoint is only as accurate as the solver, so a coarse one must not pass.
+_ADJOINT_ERROR = 0.05
+# Nor must it excuse a term that its equation may have cut.
+_DOUBTED_ADJOINT_ERROR = 1e-3
 
 Probe = Callable[[System, Tensor], Tensor]
 
@@ -80,8 +86,8 @@ class _Trial:
         """`change` is the part of the derivative that a solver inside the field computes."""
         if differences is None:
             return True
-        inexact = self.watch.solves and not self.watch.own_cuts
-        slack = _SOLVER_ERROR * min(_largest([derivative]), _largest([change])) if inexact else 0.0
+        share = _solver_error(self.watch)
+        slack = share and share * min(_largest([derivative]), _largest([change]))
         return differences.match(derivative, slack)
 
     def _is_jacobian(self, pushed: Tensor) -> bool:
@@ -164,6 +170,14 @@ def find_route(system: System, t: float, x: Tensor, training: bool) -> System:
     raise FieldError(f"autograd's Jacobian of the field does not match finite differences. {cause}")
 
 
+def _solver_error(watch: Watch) -> float:
+    if not watch.solves or watch.own_cuts:
+        return 0.0
+    if not watch.hidden:
+        return _MOVING_STEPS
+    return _DOUBTED_ADJOINT_ERROR if watch.may_hide_a_cut else _ADJOINT_ERROR
+
+
 def _cause(system: System, watch: Watch) -> str:
     if watch.own_cuts:
         return f"The state goes through {watch.likeliest_cut()}."
@@ -191,7 +205,8 @@ def _first_route(
     system: System, trials: list[_Trial], training: bool
 ) -> tuple[System | None, Exception | None]:
     untrainable, errors, ran = None, [], False
-    options = [("reverse", system.plan.plain), ("reverse", True), ("forward", True), ("rows", True)]
+    options = [("reverse", system.plan.plain)]
+    options += [(mode, True) for mode in ("reverse", "forward", "rows", "single rows")]
     for mode, plain in dict.fromkeys(options):
         try:
             right = all(trial.passes(plain, Route(mode)) for trial in trials)

@@ -97,6 +97,7 @@ class PrivateDraws(ThreadMode):
         self._generators: dict[torch.device, torch.Generator] = {}
         self._first_state = torch.get_rng_state()
         self._seeds_itself = False
+        self._error: Exception | None = None
 
     def __torch_dispatch__(
         self,
@@ -105,10 +106,23 @@ class PrivateDraws(ThreadMode):
         args: Sequence[object] = (),
         kwargs: dict[str, object] | None = None,
     ) -> object:
-        kwargs = kwargs or {}
+        # Function modes would otherwise act on TorchScript here, as they do in no other call.
+        with torch._C.DisableTorchFunction():
+            try:
+                return self._run(func, args, kwargs or {})
+            except (RuntimeError, IndexError) as error:
+                self._error = error
+                raise
+
+    def restored(self, error: Exception) -> Exception:
+        """The error of the field. TorchScript drops the text of one that passes through a mode."""
+        emptied = str(error).rstrip().endswith("RuntimeError:")
+        return self._error if emptied and self._error is not None else error
+
+    def _run(self, func: OpOverload, args: Sequence[object], kwargs: dict[str, object]) -> object:
         if func is aten.native_batch_norm.default and args[5]:
             self.uses_batch_statistics = True
-        if torch.Tag.nondeterministic_seeded not in func.tags or self._is_seeded(kwargs):
+        if torch.Tag.nondeterministic_seeded not in func.tags or self._is_seeded(args, kwargs):
             return func(*args, **kwargs)
         if func is aten.native_dropout.default and args[2] is not False:
             self.drawn.add("bernoulli")
@@ -120,9 +134,9 @@ class PrivateDraws(ThreadMode):
         device = kwargs.get("device") or next(tensors_in(args), self._first_state).device
         return seeded(*args, **(kwargs | {"generator": self._generator(torch.device(str(device)))}))
 
-    def _is_seeded(self, kwargs: dict[str, object]) -> bool:
+    def _is_seeded(self, args: Sequence[object], kwargs: dict[str, object]) -> bool:
         """Whether the field brings a generator, or has just seeded the global one."""
-        if kwargs.get("generator") is not None:
+        if any(isinstance(value, torch.Generator) for value in (*args, *kwargs.values())):
             return True
         state = torch.get_rng_state()
         if not self._seeds_itself and not state.equal(self._first_state):
@@ -149,6 +163,6 @@ def _with_generator(func: OpOverload) -> OpOverload | None:
         other = getattr(func.overloadpacket, name)
         arguments = other._schema.arguments
         rest = {(a.name, str(a.type)) for a in arguments if a.name != "generator"}
-        if rest == wanted and any(a.name == "generator" and a.kwarg_only for a in arguments):
+        if rest == wanted and any(a.name == "generator" for a in arguments):
             return other
     return None

@@ -1,7 +1,6 @@
 """Watch a call of a field for what autograd and a trace cannot follow."""
 
 import inspect
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,10 +15,11 @@ _NUMBER = "a Python number (.item(), float() or a math function). Use torch func
 _NUMPY = "NumPy. Use torch functions instead"
 _DETACH = "detach() or .data. Remove it"
 _REBUILT = "torch.tensor([...]), which cuts the graph. Use torch.stack([...]) instead"
+_BRANCH = "a branch"
 _EXITS = {
     **dict.fromkeys(["item", "tolist", "__float__", "__int__", "__index__"], _NUMBER),
     **dict.fromkeys(["numpy", "__array__", "__dlpack__"], _NUMPY),
-    "__bool__": "a branch",
+    "__bool__": _BRANCH,
 }
 _NO_GRAD = "code under no_grad, or a custom autograd.Function. Check its derivative"
 
@@ -48,6 +48,7 @@ class Watch(TorchFunctionMode):
         self.fragile = False
         self.solves = False  # Whether an ODE solver inside the field cuts the graph.
         self.own_cuts: list[str] = []  # The cuts that are not such a solver's.
+        self.hidden: set[str] = set()  # The causes of cuts in the user's code under its no_grad.
         self.angles: list[Tensor] = []  # The arguments of periodic functions, if in the graph.
         self.eps = 0.0
 
@@ -77,6 +78,8 @@ class Watch(TorchFunctionMode):
                 self.solves = True
             else:
                 self.own_cuts.append(cause)
+        if cause and self.solves and not torch.is_grad_enabled() and not called_by_a_solver():
+            self.hidden.add(cause)
         if name in _PERIODIC:
             self.angles += [tensor for tensor in given if tensor.requires_grad]
         result = func(*args, **kwargs)
@@ -84,6 +87,11 @@ class Watch(TorchFunctionMode):
             if _is_inexact(tensor) and tensor.requires_grad and tensor.grad_fn is not None:
                 self.eps = max(self.eps, torch.finfo(tensor.dtype).eps)
         return result
+
+    @property
+    def may_hide_a_cut(self) -> bool:
+        """Whether the equation of an adjoint solver does something that would cut its graph."""
+        return not self.hidden <= {_NO_GRAD, _BRANCH}
 
     def likeliest_cut(self) -> str:
         """The cut most likely to be a mistake. NumPy needs a detach, and no_grad is often meant."""
@@ -104,7 +112,11 @@ def _callers() -> Iterator[str]:
         frame = frame.f_back
 
 
+def called_by_a_solver() -> bool:
+    """Whether the running torch function was called by the code of an ODE solver."""
+    return next(_callers(), None) in _SOLVERS
+
+
 def _comes_from_a_solver(cause: str) -> bool:
     """A solver's no_grad also covers the user's code that it calls. Its other cuts are its own."""
-    callers = _callers() if cause == _NO_GRAD else itertools.islice(_callers(), 1)
-    return not _SOLVERS.isdisjoint(callers)
+    return not _SOLVERS.isdisjoint(_callers()) if cause == _NO_GRAD else called_by_a_solver()

@@ -87,7 +87,7 @@ def sample(field: Any, x: Any, t: Any = 0.0, memory: Memory | None = None) -> Sa
 def _warn_if_uncoupled(system: System, t: float, x: Tensor) -> None:
     """A trajectory passed without its times looks like a batch of large, uncoupled states."""
     shape = system.layout.shapes[0]
-    if system.layout.is_tuple or len(shape) < 2 or shape[0] < 2:
+    if system.layout.is_tuple or len(shape) < 2 or shape[0] < 2 or len(x) < 2:
         return
     probe, points = nearby(system, x, 2)
     width = system.n // shape[0]

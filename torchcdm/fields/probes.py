@@ -32,6 +32,15 @@ def nearby(system: System, x: Tensor, size: int, floor: float = 0.0) -> tuple[Sy
     return system.select(rows), x * (1 + noise(x, 0) * noise(x, 1).abs() / 16)
 
 
+def with_one_setting(system: System, size: int) -> System:
+    """`size` copies of the first member with the fewest zero parameters, which switch terms off."""
+    member = 0
+    if system.params:
+        zeros = [(values == 0).reshape(len(values), -1).sum(1) for values in system.params.values()]
+        member = int(torch.stack(zeros).sum(0).argmin())
+    return system.select(torch.full((size,), member, device=system.model.device))
+
+
 def close_to(x: Tensor) -> Tensor:
     """Points so near that any interaction of finite range acts, but distinct even in float32."""
     return x * (1 + noise(x, 9) / 1024)

@@ -11,13 +11,10 @@ from torch import Tensor
 from torchcdm.errors import warn
 from torchcdm.fields.guards import PrivateDraws
 from torchcdm.fields.markers import Field, Map
-from torchcdm.fields.modes import Watch
-from torchcdm.fields.probes import agree, close_to, nearby, noise
+from torchcdm.fields.modes import Watch, called_by_a_solver
+from torchcdm.fields.probes import agree, close_to, nearby, noise, with_one_setting
 from torchcdm.fields.system import System
 
-# An adaptive solver gives a batch one step size, through which its rows affect each other by about
-# the solver's error. That is far below this share of a row's effect on itself.
-_SHARED_STEPS = 1e-4
 # A one-member function with pairwise terms makes B²n numbers from B rows. Beyond this many, the
 # field is shown only some of the rows.
 _MOST_PAIRWISE = 2**25
@@ -70,19 +67,35 @@ def couples_rows(system: System, t: float, x: Tensor) -> bool:
 
 
 def only_shares_steps(system: System, t: float, x: Tensor) -> bool:
-    """Whether the field runs an ODE solver, and its rows interact through nothing but the steps."""
-    watch = Watch()
+    """Whether the field runs an ODE solver, and its rows interact through nothing but the steps.
+
+    An adaptive solver gives a batch one step size, which moves each row by the solver's error.
+    """
+    watch = _StepsHeld()
+    weights = torch.zeros_like(x)
+    weights[0] = noise(x[0], 8)
     with torch.no_grad():
         stability = replace(system, watch=watch).stability(t, x)
-        if not watch.solves:
-            return False
-        weights = torch.zeros_like(x)
-        weights[0] = noise(x[0], 8)
         try:
-            pulled = stability.pull(weights[..., None])
+            return watch.solves and not stability.pull(weights[..., None])[1:].any()
         except RuntimeError:
             return False
-    return bool(pulled[1:].abs().max() <= _SHARED_STEPS * pulled[0].abs().max())
+
+
+class _StepsHeld(Watch):
+    """Takes the single numbers that a solver computes, its norms and steps, out of the graph."""
+
+    def __torch_function__(
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
+        result = super().__torch_function__(func, types, args, kwargs)
+        if isinstance(result, Tensor) and not result.ndim and called_by_a_solver():
+            return result.detach()
+        return result
 
 
 def _moves(x: Tensor) -> Iterator[tuple[slice, Tensor]]:
@@ -97,13 +110,10 @@ def _has_two_readings(system: System, t: float, x: Tensor) -> bool:
     """Whether the field takes the rows together, and couples them other than as a flat vector."""
     size = len(x) if len(x) ** 2 * system.n <= _MOST_PAIRWISE else min(len(x), _FEW_ROWS)
     together, batch = nearby(system.planned(style="batch"), x, size)
-    # A batch gets the parameters of its first member, whose coupling strength may be zero.
-    orders = [together]
-    if system.params:
-        orders.append(together.select(torch.arange(size - 1, -1, -1, device=x.device)))
+    together = with_one_setting(together, size)
     try:
         with PrivateDraws():
-            coupled = any(_couples_along_an_axis(trial, t, batch) for trial in orders)
+            coupled = _couples_along_an_axis(together, t, batch)
             return coupled and not only_shares_steps(together, t, batch)
     except Exception:  # It does not take them together.
         return False

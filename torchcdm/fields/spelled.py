@@ -14,8 +14,9 @@ from torch import Tensor
 from torch.nn import functional
 
 Hidden = tuple[Tensor, ...]
-Cell = Callable[[Tensor, Tensor, Hidden], Hidden]
-"""From the weighted input, the weighted last output and the state, to the next state."""
+Linear = Callable[[Tensor], Tensor]
+Cell = Callable[[Tensor, Linear, Hidden], Hidden]
+"""From the weighted input, the recurrent weights and the state, to the next state."""
 
 
 def _normalise(x: Tensor, axes: int, eps: float) -> Tensor:
@@ -81,28 +82,28 @@ def _attention(
     return output
 
 
-def _lstm_cell(drive: Tensor, feedback: Tensor, hidden: Hidden) -> Hidden:
-    admit, forget, candidate, emit = feedback.add_(drive).unsafe_chunk(4, 1)
+def _lstm_cell(drive: Tensor, recur: Linear, hidden: Hidden) -> Hidden:
+    admit, forget, candidate, emit = recur(hidden[0]).add_(drive).unsafe_chunk(4, 1)
     admit, forget = admit.sigmoid_(), forget.sigmoid_()
     candidate, emit = candidate.tanh_(), emit.sigmoid_()
     memory = (forget * hidden[1]).add_(admit * candidate)
     return emit * memory.tanh(), memory
 
 
-def _gru_cell(drive: Tensor, feedback: Tensor, hidden: Hidden) -> Hidden:
-    drives, feedbacks = drive.unsafe_chunk(3, 1), feedback.unsafe_chunk(3, 1)
+def _gru_cell(drive: Tensor, recur: Linear, hidden: Hidden) -> Hidden:
+    drives, feedbacks = drive.unsafe_chunk(3, 1), recur(hidden[0]).unsafe_chunk(3, 1)
     reset = feedbacks[0].add_(drives[0]).sigmoid_()
     update = feedbacks[1].add_(drives[1]).sigmoid_()
     candidate = drives[2].add(feedbacks[2].mul_(reset)).tanh_()
     return ((hidden[0] - candidate).mul_(update).add_(candidate),)
 
 
-def _tanh_cell(drive: Tensor, feedback: Tensor, hidden: Hidden) -> Hidden:
-    return (feedback.add_(drive).tanh(),)
+def _tanh_cell(drive: Tensor, recur: Linear, hidden: Hidden) -> Hidden:
+    return (recur(hidden[0]).add_(drive).tanh(),)
 
 
-def _relu_cell(drive: Tensor, feedback: Tensor, hidden: Hidden) -> Hidden:
-    return (feedback.add_(drive).relu(),)
+def _relu_cell(drive: Tensor, recur: Linear, hidden: Hidden) -> Hidden:
+    return (recur(hidden[0]).add_(drive).relu(),)
 
 
 def _one_direction(
@@ -113,9 +114,10 @@ def _one_direction(
     projection = rest.pop() if len(rest) % 2 else None
     input_bias, hidden_bias = rest or (None, None)
     order = slice(None, None, -1 if backwards else 1)
+    recur = partial(functional.linear, weight=hidden_weight, bias=hidden_bias)
     outputs = []
     for drive in functional.linear(sequence, input_weight, input_bias).unbind()[order]:
-        hidden = cell(drive, functional.linear(hidden[0], hidden_weight, hidden_bias), hidden)
+        hidden = cell(drive, recur, hidden)
         if projection is not None:
             hidden = hidden[0] @ projection.t(), hidden[1]
         outputs.append(hidden[0])

@@ -29,11 +29,16 @@ class Route:
 
     `reverse` gets Av by differentiating Aᵀu with respect to u. `forward` uses dual numbers, a
     column at a time. `rows` forms A from n backward passes, and needs no second derivative.
+    `single rows` does so without `vmap`, which gets some backward passes wrong, such as cdist's.
     """
 
     mode: str = "reverse"
     transposes: bool = True
     trains: bool | None = None  # Checked only once a gradient is wanted.
+
+    @property
+    def by_rows(self) -> bool:
+        return self.mode in ("rows", "single rows")
 
 
 class Stability:
@@ -52,7 +57,7 @@ class Stability:
 
     def apply(self, frame: Tensor) -> Tensor:
         """AV."""
-        if self._matrix is not None or self._route.mode == "rows":
+        if self._matrix is not None or self._route.by_rows:
             return self.matrix() @ frame
         if self._route.mode == "forward":
             return self._guard(torch.stack([self._push(v) for v in frame.unbind(-1)], -1))
@@ -72,12 +77,13 @@ class Stability:
 
     def pull(self, frame: Tensor) -> Tensor:
         """AᵀV by backward passes, whether or not they were found to be right."""
-        return self._guard(_grad_columns(self._f, self._x, frame, self._graph))
+        columns = _grad_each if self._route.mode == "single rows" else _grad_columns
+        return self._guard(columns(self._f, self._x, frame, self._graph))
 
     def matrix(self) -> Tensor:
         """A itself, (B, n, n)."""
         if self._matrix is None:
-            by_rows = self._route.mode == "rows"
+            by_rows = self._route.by_rows
             blocks = [(self.pull if by_rows else self.apply)(axes) for axes in self._axes()]
             joined = torch.cat(blocks, -1) if len(blocks) > 1 else blocks[0]
             self._matrix = joined.mT if by_rows else joined
@@ -157,4 +163,8 @@ def _grad_columns(output: Tensor, at: Tensor, frame: Tensor, graph: bool) -> Ten
         return column(frame.squeeze(-1)).unsqueeze(-1)
     with suppress(RuntimeError):
         return torch.vmap(column, 2, 2)(frame)
-    return torch.stack([column(v) for v in frame.unbind(-1)], -1)
+    return _grad_each(output, at, frame, graph)
+
+
+def _grad_each(output: Tensor, at: Tensor, frame: Tensor, graph: bool) -> Tensor:
+    return torch.stack([_grad(output, at, v, graph) for v in frame.unbind(-1)], -1)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torchcdm.errors import integer, positive
 from torchcdm.fields.layout import Layout
@@ -29,6 +30,7 @@ class Plan:
     lifted: bool = True  # Whether one member is passed as a batch of one.
     size: int | None = None  # The only batch size that it takes, if there is one.
     plain: bool = False
+    narrowed: bool = False  # Whether it is called in float32, for TorchScript that cannot be cast.
     doubted: bool = False  # Whether it cuts the graph somewhere, though no harm was seen.
     route: Route = field(default_factory=Route)
 
@@ -185,10 +187,16 @@ class System:
         with ExitStack() as stack:
             if self.watch is not None:
                 stack.enter_context(self.watch)
+            if self.plan.narrowed:
+                clock, state = tree_map_only(Tensor, _narrowed, (clock, state))
             if self.plan.plain:
-                stack.enter_context(plain(x.dtype))
+                stack.enter_context(plain(torch.float32 if self.plan.narrowed else x.dtype))
             value = self.model(clock, state, params)
         return self.layout.flatten(value, tuple(x.shape[:-1])).to(x.dtype)
+
+
+def _narrowed(tensor: Tensor) -> Tensor:
+    return tensor.float() if tensor.is_floating_point() else tensor
 
 
 @contextmanager

@@ -135,6 +135,9 @@ def read_members(
     corner = {name: values[-1:] for name, values in axes.items()}
     if x.device != device:
         x0 = layout.restore(x.to(device))
+    if len(x) > 1 and not all(values.all() for values in corner.values()):
+        # A zero may switch off the term that couples the rows, so check elsewhere too.
+        bind(field, x0, t0, params=params | {name: _fullest(v) for name, v in axes.items()})
     system, x = bind(field, x0, t0, params=params | corner)
     axes = {name: v.reshape(len(v), *system.params[name].shape[1:]) for name, v in axes.items()}
     listed = any(as_tensor("params", values, device).ndim for values in params.values())
@@ -143,6 +146,11 @@ def read_members(
     if math.prod(shape) >= 2**62:
         raise ValueError(f"grid has too many points: its shape is {shape}. Use a coarser one.")
     return Members(system, x.detach(), axes, shape)
+
+
+def _fullest(values: Tensor) -> Tensor:
+    """The first of the values with the fewest zeros, as a list of one."""
+    return values[(values == 0).reshape(len(values), -1).sum(1).argmin()][None]
 
 
 def _axis(name: str, given: Any, device: torch.device, dtype: torch.dtype) -> Tensor:
