@@ -1,20 +1,19 @@
 """Density matrices and frames that evolve along orbits, as modules."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchcdm.dynamics import DYNAMICS
-from torchcdm.engines import Solver
 from torchcdm.errors import one_of
-from torchcdm.fields import Memory, System, bind, own_modes
+from torchcdm.field_module import FieldModule
+from torchcdm.fields import System, bind, own_modes
 from torchcdm.fields.layout import State, read_times
-from torchcdm.fields.markers import require_callable
 from torchcdm.starts import density_factor, read_density, read_frame
 from torchcdm.transport import Transport, transport
 
@@ -57,20 +56,34 @@ class FramePath(_Path):
     volume: Tensor
 
 
-class _Evolution(nn.Module):
+class _Evolution(FieldModule):
+    _NAMES: ClassVar[tuple[str, ...]]
+
     def __init__(
-        self, field: Any, dynamics: str, names: Iterable[str], adjoint: bool, solver: dict[str, Any]
+        self, field: Any, dynamics: str, adjoint: bool, solver: Mapping[str, object]
     ) -> None:
-        super().__init__()
-        require_callable("field", field)
-        if not isinstance(adjoint, bool):
-            raise TypeError(f"adjoint must be True or False, but got {adjoint!r}.")
-        self.field = field
-        self._name = one_of("dynamics", dynamics, names)
-        self._dynamics = DYNAMICS["linear" if dynamics == "qr" else dynamics]
-        self._solver = Solver.parse(solver, engine="torchdiffeq")
-        self._adjoint = adjoint
-        self._memory: Memory = {}
+        super().__init__(field, solver)
+        self.adjoint = adjoint
+        self.dynamics = dynamics
+
+    @property
+    def dynamics(self) -> str:
+        return self._name
+
+    @dynamics.setter
+    def dynamics(self, value: str) -> None:
+        self._name = one_of("dynamics", value, self._NAMES)
+        self._dynamics = DYNAMICS["linear" if value == "qr" else value]
+
+    @property
+    def adjoint(self) -> bool:
+        return self._adjoint
+
+    @adjoint.setter
+    def adjoint(self, value: bool) -> None:
+        if not isinstance(value, bool):
+            raise TypeError(f"adjoint must be True or False, but got {value!r}.")
+        self._adjoint = value
 
     def extra_repr(self) -> str:
         return f"dynamics={self._name!r}, method={self._solver.name!r}"
@@ -105,17 +118,20 @@ class FrameEvolution(_Evolution):
 
     `dynamics` is `linear` (G = A), `normalized` (A − r), `stretch` (A₊ − r), `rotation` (A₋),
     `volume` (A − Tr A/n), `shear` (A₊ − Tr A/n) or `qr`. Only the mean rates of `qr` tend to
-    the Lyapunov spectrum. With `adjoint`, gradients need no graph of the steps.
+    the Lyapunov spectrum. With `adjoint`, steps hold no graph, and the backward pass takes them
+    again. Every argument is also an attribute, which may be set between calls.
 
     >>> path = FrameEvolution(lambda x: -x, "linear")([1.0, 2.0], [0.0, 1.0])
     >>> round(path.volume[-1].log().item(), 6)
     -2.0
     """
 
+    _NAMES = (*DYNAMICS, "qr")
+
     def __init__(
         self, field: Any, dynamics: str = "rotation", *, adjoint: bool = False, **solver: Any
     ) -> None:
-        super().__init__(field, dynamics, [*DYNAMICS, "qr"], adjoint, solver)
+        super().__init__(field, dynamics, adjoint, solver)
 
     @own_modes()
     def forward(self, x0: Any, t: Any, frame0: Any = None) -> FramePath:
@@ -147,10 +163,12 @@ class DensityEvolution(_Evolution):
     -1.0
     """
 
+    _NAMES = tuple(DYNAMICS)
+
     def __init__(
         self, field: Any, dynamics: str = "normalized", *, adjoint: bool = False, **solver: Any
     ) -> None:
-        super().__init__(field, dynamics, DYNAMICS, adjoint, solver)
+        super().__init__(field, dynamics, adjoint, solver)
 
     @own_modes()
     def forward(self, x0: Any, t: Any, rho0: Any = None) -> DensityPath:

@@ -11,11 +11,15 @@ from torchcdm.dynamics import Dynamics
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.orthonormal import factor, is_lost
 from torchcdm.engines.rates import warn_of_coarse_steps
+from torchcdm.engines.recompute import Recomputation
 from torchcdm.engines.tangent import Tally
 from torchcdm.fields import System
 from torchcdm.fields.layout import widest
 from torchcdm.fields.pointwise import Sample
 from torchcdm.status import warn_of_failures
+
+# Shorter segments would store more states, and spend more on factoring the frame than on steps.
+_ADJOINT = Recomputation(segment=8)
 
 
 @dataclass(frozen=True)
@@ -68,8 +72,9 @@ def transport(
     status, sums = start.status, x.new_zeros(1, len(x), 2 * k + c + task.sums(k))
     if legs := [(before, after - before) for before, after in pairwise(times)]:
         span = times[-1] - times[0]
+        plan = _ADJOINT if adjoint else None
         engine = select_engine(
-            system, task, solver, start, times[0], span, stops=len(times), adjoint=adjoint
+            system, task, solver, start, times[0], span, stops=len(times), recomputation=plan
         )
         path, growth = engine.follow(start, legs, keep=True)
         later = (path.x, path.frame, path.coefficients)

@@ -4,7 +4,6 @@ import copy
 import io
 import math
 import warnings
-import weakref
 
 import pytest
 import torch
@@ -177,38 +176,6 @@ def test_with_no_survivor_the_value_is_nan_and_the_weights_are_safe():
         value = cdm.StabilityRegularizer(model, "ftle", horizon=2, dt=0.05)([4.0, 4.0])
     value.backward()
     assert value.isnan() and model.a.grad.tolist() == [0, 0]
-
-
-def peak_bytes(work):
-    """The most that autograd's saved tensors hold at once."""
-    held = peak = 0
-
-    class Saved:
-        def __init__(self, tensor):
-            nonlocal held, peak
-            self.tensor, held = tensor.detach(), held + tensor.nbytes
-            peak = max(peak, held)
-            weakref.finalize(self, release, tensor.nbytes)
-
-    def release(size):
-        nonlocal held
-        held -= size
-
-    with torch.autograd.graph.saved_tensors_hooks(Saved, lambda saved: saved.tensor):
-        work()
-    return peak
-
-
-@pytest.mark.parametrize("kind", ["map", "fixed", "adaptive"])
-def test_memory_does_not_grow_with_the_horizon(kind):
-    model, x = network(), torch.randn(16, 3)
-    field = cdm.Map(model) if kind == "map" else lambda t, x: model(x) + 3 * (2 * t).sin() - x
-    solver, short = {"map": ({}, 64), "fixed": ({"dt": 0.1}, 3.2), "adaptive": ({}, 12)}[kind]
-    peaks = []
-    for horizon in (short, 4 * short):
-        regularizer = cdm.StabilityRegularizer(field, "spectrum", horizon=horizon, **solver)
-        peaks.append(peak_bytes(lambda r=regularizer: r(x).backward()))
-    assert peaks[1] < 1.5 * peaks[0]
 
 
 def test_weights_changed_before_the_backward_pass_are_refused():

@@ -7,6 +7,7 @@ import torch
 from torchcdm.engines.eager import TorchdiffeqEngine
 from torchcdm.engines.fused import FusedEngine, Unfusable
 from torchcdm.engines.rates import fastest_rate
+from torchcdm.engines.recompute import Recomputation
 from torchcdm.engines.solver import Solver
 from torchcdm.engines.tangent import Engine, Tangent, Task
 from torchcdm.errors import warn
@@ -28,7 +29,7 @@ def select_engine(
     span: float,
     *,
     stops: int = 1,
-    adjoint: bool = False,
+    recomputation: Recomputation | None = None,
 ) -> Engine:
     """An engine for states shaped like `state`, to go from t over `span` in `stops` calls."""
     if system.discrete:
@@ -53,7 +54,7 @@ def select_engine(
                     f"engine='fused' cannot run this job, because {reason}. Use engine='auto'."
                 ) from reason
             warn_of_fallback(reason, cost)
-    engine = TorchdiffeqEngine(system, task, solver, state, t, span, adjoint)
+    engine = TorchdiffeqEngine(system, task, solver, state, t, span, recomputation)
     if cost > 3 * _TORCH_COMPILE:
         engine.compile()
     return engine

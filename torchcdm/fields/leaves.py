@@ -3,11 +3,15 @@
 from torch import Tensor, nn
 
 from torchcdm.errors import FieldError
+from torchcdm.fields.ancestry import leaves_behind
 from torchcdm.fields.system import System
 
 
 def find_leaves(system: System, t: float, x: Tensor) -> tuple[Tensor, ...]:
-    """Every tensor that the field's gradient reaches, including those held in closures."""
+    """The field's parameters, and the tensors that its gradient reaches from the first states.
+
+    A branch that is taken elsewhere may reach more, which `Stability` notices when it gets there.
+    """
     rows = slice(system.plan.size or 2)
     point = x[rows].detach().requires_grad_()
     probe = system.select(rows)
@@ -17,12 +21,5 @@ def find_leaves(system: System, t: float, x: Tensor) -> tuple[Tensor, ...]:
         raise FieldError(str(error)) from None
     owner = getattr(system.model.field, "__self__", system.model.field)
     found = list(owner.parameters()) if isinstance(owner, nn.Module) else []
-    pending, seen = [value.grad_fn], set()
-    while pending:
-        node = pending.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            pending += [child for child, _ in node.next_functions]
-            found += [node.variable] if hasattr(node, "variable") else []
-    wanted = (leaf for leaf in found if leaf.requires_grad and leaf is not point)
+    wanted = (leaf for leaf in [*found, *leaves_behind(value, point)] if leaf.requires_grad)
     return tuple({id(leaf): leaf for leaf in wanted if not leaf.is_inference()}.values())

@@ -14,6 +14,7 @@ from torch.autograd import Variable, forward_ad
 
 from torchcdm.errors import FieldError
 from torchcdm.fields.muting import muted
+from torchcdm.fields.ancestry import leaves_behind
 
 DENSE_UP_TO = 8  # So small a matrix is cheaper to form than to apply from both sides.
 _COLUMNS_AT_ONCE = 128
@@ -53,7 +54,11 @@ class Stability:
             self._f = field(self._x)
         self._pulled: tuple[Tensor, Tensor] | None = None
         self._matrix: Tensor | None = None
-        self.value = self._f if graph else self._f.detach()
+        if (
+            not graph and torch.is_grad_enabled()
+        ):  # This call's branch may be the first with weights.
+            self._graph = next(leaves_behind(self._f, self._x), None) is not None
+        self.value = self._f if self._graph else self._f.detach()
 
     def apply(self, frame: Tensor) -> Tensor:
         """AV."""

@@ -1,0 +1,99 @@
+"""`scipy_solver`: SciPy's LSODA, a step at a time, so that the frame is factored in time."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcdm.engines import limits
+from torchcdm.engines.stepping import Adaptive, Derivative, Steps
+from torchcdm.fields.layout import widest
+
+# LSODA starts again at first order after each factoring, so it takes so many steps for each one
+# that another method would.
+_STEPS_PER_ATTEMPT = 16
+# The columns' tolerance is absolute, so they are factored before one has shrunk by more than this.
+_MOST_SHRINKING = math.exp(2)
+_RETREAT = 0.25  # Of a step that met a value which is not finite.
+
+
+class Lsoda(Adaptive):
+    """The steps of one span. The batch takes the step that its hardest member needs."""
+
+    def run(
+        self, derivative: Derivative, y: Tensor, alive: Tensor, start: float, end: float, count: int
+    ) -> Steps:
+        from scipy.integrate import LSODA  # It is slow to import.
+
+        self._derivative, self._alive = derivative, alive
+        self._note_state(y.detach())
+        self._ratios = y.new_zeros(len(y))
+        tolerance = self._absolute_tolerance()
+        stepper = LSODA(
+            self._slope,
+            0.0,
+            _as_array(y),
+            end - start,
+            first_step=min(self.step, abs(end - start)),
+            max_step=self.solver.dt or math.inf,
+            rtol=max(self.solver.tolerance(y.dtype), 100 * np.finfo(float).eps),
+            atol=_as_array(tolerance),
+            lband=y.shape[1] - 1,  # Members do not interact.
+            uband=y.shape[1] - 1,
+        )
+        first_size, grid, attempts = self._size, [0.0], 0
+        while stepper.status == "running" and attempts < _STEPS_PER_ATTEMPT * count:
+            stepper.step()
+            attempts += 1
+            if self._ratios.isinf().any() or stepper.status == "failed" or stepper.t == grid[-1]:
+                self.step *= _RETREAT
+                break
+            step = abs(stepper.t - grid[-1])
+            self.step = step if stepper.status == "running" else max(step, self.step)
+            self.longest = max(self.longest, step)
+            grid.append(stepper.t)
+            self._note_state(y.new_tensor(stepper.y).view_as(y))
+            if self._tolerance_is_stale(first_size):
+                break
+        reached = end if grid[-1] == end - start else start + grid[-1]
+        return Steps(self._y, reached, grid, None, self._failures(attempts, reached, False))
+
+    def _slope(self, t: float, flat: np.ndarray) -> np.ndarray:
+        """ẏ as LSODA wants it. The fastest member is the one to blame if the step collapses."""
+        y = self._y.new_tensor(flat).view_as(self._y)
+        slope = self._derivative(y.new_tensor(t, dtype=widest(y.device)), y)
+        if slope.requires_grad:
+            raise ValueError("method='scipy_solver' carries no gradient: use torch.no_grad().")
+        n, tiny = self.packing.n, torch.finfo(y.dtype).tiny
+        rates = (slope[:, :n].abs().amax(1) / (self._size + tiny)).nan_to_num(0)
+        rates = rates.maximum(slope[:, n:].abs().amax(1)).nan_to_num(0).where(self._alive, 0)
+        broken = self._ratios.isinf() | (self._alive & ~slope.isfinite().all(1))
+        self._ratios = (rates == rates.max()).to(y.dtype).where(~broken, torch.inf)
+        return _as_array(slope.nan_to_num(0, 0, 0))
+
+    def _absolute_tolerance(self) -> Tensor:
+        """For each entry of y. A state that has always been zero takes its scale from ẋ."""
+        y, n = self._y, self.packing.n
+        rtol = self.solver.tolerance(y.dtype)
+        tolerance = torch.full_like(y, rtol / _MOST_SHRINKING)
+        floor = self._floor()
+        if (self.peak == 0).any():
+            now = y.new_zeros((), dtype=widest(y.device))
+            speed = self._derivative(now, y).detach()[:, :n].abs().amax(1).nan_to_num(0, 0)
+            first = (limits.LEAP * self.span * speed).where(speed > 0, rtol * limits.SHARE)
+            floor = floor.where(self.peak > 0, first)
+        tolerance[:, :n] = floor[:, None]
+        return tolerance
+
+    def _tolerance_is_stale(self, first_size: Tensor) -> bool:
+        """Whether a column or a state has shrunk far, or the frame has grown out of shape."""
+        _, frame, _ = self.packing.unpack(self._y)
+        diagonal = torch.linalg.qr(frame, mode="r").R.diagonal(0, 1, 2).abs()
+        strain = (frame.norm(dim=1).clamp(min=1) / diagonal).amax(1)
+        shrunk = self._size < first_size / _MOST_SHRINKING
+        return bool((self._alive & ((strain > _MOST_SHRINKING) | shrunk)).any())
+
+
+def _as_array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().double().numpy().reshape(-1)

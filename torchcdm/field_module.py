@@ -1,0 +1,87 @@
+"""What the public modules share: a field and solver options, which may be set between calls."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+
+from torch import nn
+
+from torchcdm.engines import Solver
+from torchcdm.fields import Memory
+from torchcdm.fields.markers import require_callable
+
+_DEFAULT_ENGINE = "torchdiffeq"
+
+
+class FieldModule(nn.Module):
+    """A setting that is assigned takes effect on the next call, after the constructor's checks."""
+
+    field: Callable[..., object]
+    _memory: Memory
+
+    def __init__(self, field: Callable[..., object], solver: Mapping[str, object]) -> None:
+        super().__init__()
+        self.field = field
+        self._solver = Solver.parse(solver, engine=_DEFAULT_ENGINE)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if isinstance(getattr(type(self), name, None), property):
+            object.__setattr__(self, name, value)  # nn.Module would register a Parameter instead.
+            return
+        if name == "field":
+            require_callable("field", value)
+            if not isinstance(value, nn.Module):
+                self._modules.pop("field", None)
+        super().__setattr__(name, value)  # type: ignore[arg-type]
+        if name == "field":
+            self._forget_field()
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        super().__setstate__(state)
+        self._forget_field()  # Plans are filed under the identity of the original's field.
+
+    @property
+    def method(self) -> str:
+        return self._solver.name
+
+    @method.setter
+    def method(self, value: str | None) -> None:
+        self._set_option("method", value)
+
+    @property
+    def dt(self) -> float | None:
+        return self._solver.dt
+
+    @dt.setter
+    def dt(self, value: float | None) -> None:
+        self._set_option("dt", value)
+
+    @property
+    def rtol(self) -> float | None:
+        return self._solver.rtol
+
+    @rtol.setter
+    def rtol(self, value: float | None) -> None:
+        self._set_option("rtol", value)
+
+    @property
+    def atol(self) -> float | None:
+        return self._solver.atol
+
+    @atol.setter
+    def atol(self, value: float | None) -> None:
+        self._set_option("atol", value)
+
+    @property
+    def engine(self) -> str:
+        return self._solver.engine
+
+    @engine.setter
+    def engine(self, value: str | None) -> None:
+        self._set_option("engine", value)
+
+    def _set_option(self, name: str, value: object) -> None:
+        self._solver = Solver.parse(asdict(self._solver) | {name: value}, engine=_DEFAULT_ENGINE)
+
+    def _forget_field(self) -> None:
+        """Have the next call check the field again."""
+        self._memory = {}
