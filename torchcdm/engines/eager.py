@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.engines.derivatives import CallRecord, Constants, Record, TraceRecord, clocked
+from torchcdm.engines.lsoda import require_no_gradient
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.packing import Packing, Vectors
 from torchcdm.engines.passage import LONGEST_INTERVAL, Passage, Stepper, Stride
@@ -45,6 +46,7 @@ class TorchdiffeqEngine(Engine):
         self._packing = Packing(task, system.n, length, k)
         self._stepper = Stepper(self._packing, solver, system.discrete)
         self._graph = torch.is_grad_enabled() and (state.requires_grad or bool(system.leaves))
+        require_no_gradient(self._graph and solver.name == "scipy_solver")
         require_memory(_COPIES * state.x.nbytes * (k + 1), state.x, k)
         steps = solver.steps(span, system.discrete)
         if recomputation is not None and steps is None:

@@ -14,7 +14,7 @@ from torchcdm.fields.layout import widest
 # that another method would.
 _STEPS_PER_ATTEMPT = 16
 # The columns' tolerance is absolute, so they are factored before one has shrunk by more than this.
-_MOST_SHRINKING = math.exp(2)
+_MOST_SHRINKING = math.exp(2.5)
 _RETREAT = 0.25  # Of a step that met a value which is not finite.
 
 
@@ -28,7 +28,7 @@ class Lsoda(Adaptive):
 
         self._derivative, self._alive = derivative, alive
         self._note_state(y.detach())
-        self._ratios = y.new_zeros(len(y))
+        self._broken = torch.zeros_like(alive)
         tolerance = self._absolute_tolerance()
         stepper = LSODA(
             self._slope,
@@ -46,7 +46,7 @@ class Lsoda(Adaptive):
         while stepper.status == "running" and attempts < _STEPS_PER_ATTEMPT * count:
             stepper.step()
             attempts += 1
-            if self._ratios.isinf().any() or stepper.status == "failed" or stepper.t == grid[-1]:
+            if self._broken.any() or stepper.status == "failed" or stepper.t == grid[-1]:
                 self.step *= _RETREAT
                 break
             step = abs(stepper.t - grid[-1])
@@ -57,20 +57,27 @@ class Lsoda(Adaptive):
             if self._tolerance_is_stale(first_size):
                 break
         reached = end if grid[-1] == end - start else start + grid[-1]
+        self._ratios = self._blame()
         return Steps(self._y, reached, grid, None, self._failures(attempts, reached, False))
 
     def _slope(self, t: float, flat: np.ndarray) -> np.ndarray:
-        """ẏ as LSODA wants it. The fastest member is the one to blame if the step collapses."""
+        """ẏ as LSODA wants it. Values that are not finite are noted, and kept from it."""
         y = self._y.new_tensor(flat).view_as(self._y)
         slope = self._derivative(y.new_tensor(t, dtype=widest(y.device)), y)
-        if slope.requires_grad:
-            raise ValueError("method='scipy_solver' carries no gradient: use torch.no_grad().")
-        n, tiny = self.packing.n, torch.finfo(y.dtype).tiny
-        rates = (slope[:, :n].abs().amax(1) / (self._size + tiny)).nan_to_num(0)
-        rates = rates.maximum(slope[:, n:].abs().amax(1)).nan_to_num(0).where(self._alive, 0)
-        broken = self._ratios.isinf() | (self._alive & ~slope.isfinite().all(1))
-        self._ratios = (rates == rates.max()).to(y.dtype).where(~broken, torch.inf)
-        return _as_array(slope.nan_to_num(0, 0, 0))
+        require_no_gradient(slope.requires_grad)
+        self._last_slope, values = slope, _as_array(slope)
+        if np.isfinite(values).all():
+            return values
+        self._broken |= self._alive & ~slope.isfinite().all(1)
+        return np.nan_to_num(values, nan=0, posinf=0, neginf=0)
+
+    def _blame(self) -> Tensor:
+        """As ratios of error: should the step collapse, the fastest member is the cause."""
+        speed, turning, _ = self.packing.unpack(self._last_slope.abs())
+        rates = (speed.amax(1) / self._size).nan_to_num(0, 0).maximum(turning.amax((1, 2)))
+        rates = rates.nan_to_num(0).where(self._alive, 0)
+        fastest = (rates == rates.max()) & ~self._broken.any()
+        return fastest.to(rates.dtype).where(~self._broken, torch.inf)
 
     def _absolute_tolerance(self) -> Tensor:
         """For each entry of y. A state that has always been zero takes its scale from ẋ."""
@@ -87,13 +94,19 @@ class Lsoda(Adaptive):
         return tolerance
 
     def _tolerance_is_stale(self, first_size: Tensor) -> bool:
-        """Whether a column or a state has shrunk far, or the frame has grown out of shape."""
+        """Whether the frame is out of shape, or a state has shrunk far or has left zero."""
         _, frame, _ = self.packing.unpack(self._y)
         diagonal = torch.linalg.qr(frame, mode="r").R.diagonal(0, 1, 2).abs()
         strain = (frame.norm(dim=1).clamp(min=1) / diagonal).amax(1)
         shrunk = self._size < first_size / _MOST_SHRINKING
-        return bool((self._alive & ((strain > _MOST_SHRINKING) | shrunk)).any())
+        woken = (first_size == 0) & (self._size > 0)
+        return bool((self._alive & ((strain > _MOST_SHRINKING) | shrunk | woken)).any())
 
 
 def _as_array(values: Tensor) -> np.ndarray:
     return values.detach().cpu().double().numpy().reshape(-1)
+
+
+def require_no_gradient(wanted: bool) -> None:
+    if wanted:
+        raise ValueError("method='scipy_solver' carries no gradient: use torch.no_grad().")

@@ -20,12 +20,18 @@ Derivative = Callable[[Tensor, Tensor], Tensor]
 
 # After a step that is known to be good, the next may be any longer: the grid cuts it short.
 _ANY_GROWTH = 1e30
+# Adams methods use four past slopes. By default torchdiffeq goes on to eleven, with which the
+# explicit method is unstable unless the step is about a thousandth of the fastest time scale.
+# The corrector gets enough rounds to converge on any step that is short enough to be accurate.
+ADAMS_OPTIONS = {"max_order": 5, "max_iters": 24}
 
 
 def along(derivative: Derivative, y: Tensor, times: Sequence[float], solver: Solver) -> Tensor:
     """Step onto each of the times in turn, with no control of the error."""
     grid = torch.tensor(times, dtype=widest(y.device), device=y.device)
     options: dict[str, object] = {"grid_constructor": lambda *_: grid}
+    if "adams" in solver.name:
+        options |= ADAMS_OPTIONS
     if not solver.fixed:
         longest = 2 * abs(times[-1])
         options = {"step_t": grid, "first_step": longest, "max_step": longest, "dtype": grid.dtype}
@@ -35,6 +41,15 @@ def along(derivative: Derivative, y: Tensor, times: Sequence[float], solver: Sol
     return odeint(derivative, y, ends, rtol=rtol, atol=atol, method=solver.name, options=options)[
         -1
     ]
+
+
+def _tolerance_of_estimate(solver: Solver, dtype: torch.dtype) -> float:
+    """What a method's estimate of its error must stay below, for the error to stay below rtol.
+
+    With z as step times rate, fehlberg2 estimates z²/512 where its error is z³/6.
+    """
+    rtol = solver.tolerance(dtype)
+    return min(rtol, (6 * rtol) ** (2 / 3) / 512) if solver.name == "fehlberg2" else rtol
 
 
 class Steps(NamedTuple):
@@ -147,7 +162,7 @@ class Adaptive:
     @torch.no_grad()
     def _norm(self, error: Tensor) -> Tensor:
         """The worst ratio of error to tolerance: of the state, of each column, and of the sums."""
-        rtol = self.solver.tolerance(self._y.dtype)
+        rtol = _tolerance_of_estimate(self.solver, self._y.dtype)
         x, frame, sums = self.packing.unpack(torch.maximum(self._y.abs(), self._trial.abs()))
         scaled = (self.peak > 0) | (self._step > limits.LEAP * self.span)
         floor = self._floor().where(scaled, torch.inf)

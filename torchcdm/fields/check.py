@@ -149,7 +149,10 @@ def find_route(system: System, t: float, x: Tensor, training: bool) -> System:
     """`system` with the first route that is right, and right to train through if need be."""
     trials = [_Trial(system, t, x)]
     cuts = trials[0].watch.cuts
-    plain = system.plan.plain or (training and trials[0].watch.fragile)
+    # A field that decides things in Python may reach a fragile layer only later.
+    may_branch = bool(trials[0].watch.exits) or system.plan.clock is int
+    fragile = (training and trials[0].watch.fragile) or (may_branch and torch.is_grad_enabled())
+    plain = system.plan.plain or fragile
     system = system.planned(plain=plain, doubted=bool(cuts))
     tiny = bool((trials[0].x.abs() < 0.1).any())
     if cuts and tiny:  # A cut term may vanish near zero, and matter later.
