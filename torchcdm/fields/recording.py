@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch._ops import OpOverload
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchcdm.fields.replay import ALIASES, BINDINGS, written_by
-from torchcdm.fields.tracing import storage
+from torchcdm.fields.tracing import ThreadMode, storage
 
 
 class _Slot(NamedTuple):
@@ -73,7 +72,7 @@ class Recorder:
         return value, call if log.is_faithful() else None, log.outside
 
 
-class _Log(TorchDispatchMode):
+class _Log(ThreadMode):
     def __init__(self, x: Tensor, known: dict[str, _Operation]) -> None:
         super().__init__()
         self.operations: list[_Operation] = []
@@ -85,10 +84,6 @@ class _Log(TorchDispatchMode):
         self._changed: set[int] = set()
         self._complete = True
         self._first_node = torch.autograd._get_sequence_nr()
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Otherwise the first record spends seconds importing the compiler stack.
 
     def __torch_dispatch__(
         self, func: OpOverload, types: object, args: Any = (), kwargs: Any = None

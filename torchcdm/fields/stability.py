@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.autograd import Variable, forward_ad
 
 from torchcdm.errors import FieldError
-from torchcdm.fields.muting import muted
 from torchcdm.fields.ancestry import leaves_behind
+from torchcdm.fields.muting import muted
 
 DENSE_UP_TO = 8  # So small a matrix is cheaper to form than to apply from both sides.
 _COLUMNS_AT_ONCE = 128
