@@ -12,7 +12,6 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from torchcdm.engines.packing import Packing
 from torchcdm.engines.passage import Derivative, Stride
 from torchcdm.fields import Stability, System
-from torchcdm.fields.layout import widest
 from torchcdm.fields.recording import Call, Recorder
 from torchcdm.fields.replay import Replay
 
@@ -26,11 +25,7 @@ def clocked(system: System, function: Callable[..., Tensor]) -> Derivative:
     """From `function(y, clock)`, or `function(y)` for a field that takes no clock."""
     if system.plan.clock is None:
         return lambda origin, since, y: function(y)
-    return lambda origin, since, y: function(y, _clock(system, _time(origin, since)))
-
-
-def _time(origin: float, since: Tensor | int) -> Tensor | float:
-    return origin + (since.to(widest(since.device)) if isinstance(since, Tensor) else since)
+    return lambda origin, since, y: function(y, _clock(system, origin + since))
 
 
 def _clock(system: System, t: Tensor | float) -> object:
@@ -156,7 +151,7 @@ class CallRecord(Record):
         return list(tensors.values()), repeat
 
     def _recorded_derivative(self, origin: float, since: Tensor | int, y: Tensor) -> Tensor:
-        system, t = self._system, _time(origin, since)
+        system, t = self._system, origin + since
 
         def field(x: Tensor) -> Tensor:
             clock = system.clock(t)

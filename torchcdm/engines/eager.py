@@ -16,6 +16,7 @@ from torchcdm.engines.recompute import Recomputation, with_gradient
 from torchcdm.engines.solver import Solver
 from torchcdm.engines.tangent import Engine, Growth, Tally, Tangent, Task, Tick
 from torchcdm.fields import System
+from torchcdm.fields.layout import widest
 from torchcdm.fields.recording import Recorder
 from torchcdm.fields.replay import Replay, replayed
 
@@ -44,7 +45,7 @@ class TorchdiffeqEngine(Engine):
         self.system, self.task, self.solver = system, task, solver
         _, length, k = state.frame.shape
         self._packing = Packing(task, system.n, length, k)
-        self._stepper = Stepper(self._packing, solver, system.discrete)
+        self._stepper = Stepper(self._packing, solver, system.discrete, widest(state.x.device))
         self._graph = torch.is_grad_enabled() and (state.requires_grad or bool(system.leaves))
         require_no_gradient(self._graph and solver.name == "scipy_solver")
         require_memory(_COPIES * state.x.nbytes * (k + 1), state.x, k)
@@ -55,11 +56,14 @@ class TorchdiffeqEngine(Engine):
         y = self._packing.pack(state.x, state.frame).detach().requires_grad_(self._graph)
         clock = system.clock(t)
         self._example = [y] if clock is None else [y, clock]
-        self._trace = self._traced(steps)
-        self._replay = self._trace.using(self._trace.constants) if self._trace else None
+        self._constants = Constants()
+        self._trace, self._replay = self._traced(steps), None
+        if self._trace is not None:
+            constants = self._trace.constants
+            held = [*map(self._constants.hold, constants)] if self._graph else constants
+            self._replay = self._trace.using(held)
         self._function: Callable[..., Tensor] = self._replay or partial(self._derivative, system)
         self._lean = self._replay is not None and not self._graph  # Nothing needs autograd.
-        self._constants = Constants()
         recordable = system.plan.route.mode != "forward" and solver.name not in _ITERATED
         self._recorder = Recorder() if recordable else None
 

@@ -45,10 +45,15 @@ class Stepper:
     packing: Packing
     solver: Solver
     discrete: bool
+    time_dtype: torch.dtype
+
+    def since(self, t: float, derivative: Derivative) -> Callable[[Tensor, Tensor], Tensor]:
+        """ẏ as torchdiffeq calls it, with the time since t in the state's dtype."""
+        return lambda elapsed, y: derivative(t, elapsed.to(self.time_dtype), y)
 
     def integrate(self, derivative: Derivative, y: Tensor, stride: Stride) -> Tensor:
         if not self.discrete:
-            return along(lambda t, y: derivative(stride.t, t, y), y, stride.grid, self.solver)
+            return along(self.since(stride.t, derivative), y, stride.grid, self.solver)
         for index in range(stride.steps):
             y = derivative(round(stride.t), index, y)
         return y
@@ -114,9 +119,8 @@ class Passage:
                 full = stride.steps == self._interval
             else:
                 t = self._t + self._done
-                found = self._adaptive.run(
-                    lambda since, y: derivative(t, since, y), y, alive, self._done, self._end, count
-                )
+                flow = self._stepper.since(t, derivative)
+                found = self._adaptive.run(flow, y, alive, self._done, self._end, count)
                 y, reached, failures = found.y, found.reached, found.failures
                 stride = Stride(t, found.grid, mask, found.calls)
                 full = count == self._interval and reached not in (self._done, self._end)
