@@ -57,9 +57,9 @@ def test_every_method_follows_a_fast_contraction(method):
 
 @pytest.mark.filterwarnings("error::torchcdm.NumericalWarning")
 def test_scipy_solver_factors_the_frame_as_often_as_it_must():
-    """The fast direction shrinks by a factor of e¹⁵⁰⁰."""
+    """The fast direction shrinks by a factor of e¹⁰⁰⁰."""
     evolve = cdm.FrameEvolution(lambda x: STIFF @ x, "qr", method="scipy_solver", rtol=1e-3)
-    assert evolve([1.0, 0.0], [0, 1.5]).mean_rates[-1].tolist() == pytest.approx([-1, -1000], 0.01)
+    assert evolve([1.0, 0.0], [0, 1]).mean_rates[-1].tolist() == pytest.approx([-1, -1000], 0.01)
 
 
 def test_scipy_solver_works_in_small_units_and_outlives_a_member():

@@ -242,9 +242,9 @@ def test_the_backward_pass_sees_nothing_that_changed_after_the_call(call, branch
     loss = call(field, x)
     calls.clear()
     scale = 2 * scale
-    model.train()
+    model.train()(5 * x)
     torch.testing.assert_close(gradient(loss, [model[0].weight]), expected)
-    assert not calls and model[1].num_batches_tracked == 0
+    assert not calls and model[1].num_batches_tracked == 1
 
 
 @pytest.mark.parametrize("call", [by_penalty, by_evolution])
@@ -318,7 +318,11 @@ def test_memory_does_not_grow_with_the_horizon(kind):
         "indexed": (cdm.Map(lambda i, h: cell(inputs[i], h)), {}, 64),
         "fixed": (lambda t, x: model(x) + 3 * (2 * t).sin() - x, {"dt": 0.1}, 3.2),
         "adaptive": (lambda t, x: model(x) + 3 * (2 * t).sin() - x, {}, 12),
-        "branching": (lambda t, x: model(x) - (x if t > 1 else 0), {"dt": 0.1}, 3.2),
+        "branching": (
+            lambda t, x: model(x) - (x if t > 1 else 0),
+            {"dt": 0.1, "method": "midpoint"},
+            3.2,
+        ),
     }[kind]
     peaks = []
     for horizon in (short, 4 * short):

@@ -56,9 +56,29 @@ def _instance_norm(
 ) -> Tensor:
     if use_input_stats:
         return _group_norm(input, input.shape[1], weight, bias, eps)
-    return functional.instance_norm(
-        input, running_mean, running_var, weight, bias, use_input_stats, momentum, eps
-    )
+    mean, variance = _as_they_are(running_mean, running_var)
+    return functional.instance_norm(input, mean, variance, weight, bias, False, momentum, eps)
+
+
+def _batch_norm(
+    input: Tensor,
+    running_mean: Tensor | None,
+    running_var: Tensor | None,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    training: bool,
+    momentum: float,
+    eps: float,
+) -> Tensor:
+    mean, variance = running_mean, running_var
+    if not training:
+        mean, variance = _as_they_are(mean, variance)
+    return functional.batch_norm(input, mean, variance, weight, bias, training, momentum, eps)
+
+
+def _as_they_are(*statistics: Tensor | None) -> list[Tensor | None]:
+    """Copies, since autograd does not notice when training updates these before a backward pass."""
+    return [None if tensor is None else tensor.clone() for tensor in statistics]
 
 
 def _attention(
@@ -157,9 +177,11 @@ def _recurrent_layers(
     return sequence.transpose(0, 1) if batch_first else sequence, *last
 
 
-# The fused kernels of these layers have wrong derivatives beyond the second.
+# The fused kernels of these layers have wrong derivatives beyond the second, or read
+# running statistics in the backward pass.
 NORMALISATIONS: dict[object, Callable[..., Tensor]] = {
     functional.layer_norm: _layer_norm,
+    functional.batch_norm: _batch_norm,
     functional.group_norm: _group_norm,
     functional.instance_norm: _instance_norm,
 }
