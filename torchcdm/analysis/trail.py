@@ -82,8 +82,9 @@ class Trail:
             with suppress(Exception):  # The field may refuse states that are outside its domain.
                 landmarks = earlier.followed_by(Landmarks.of(system, when, x, _vectors(x, start)))
                 break
-        if len(landmarks.times) > 2 * count:
-            landmarks = landmarks.select(evenly_spread(landmarks.times, 2 * count))
+        most = 2 * self._count
+        if len(landmarks.times) > most:
+            landmarks = landmarks.select(evenly_spread(landmarks.times, most))
         return Fingerprint(system.discrete, landmarks, summarise_inputs(system, ended.t0, ended.t))
 
     def _pass(self, legs: list[Leg], x: Tensor) -> None:
@@ -103,10 +104,13 @@ class Trail:
             count = min(count, _CALLS // len(x))
         elif not takes_all_times_at_once(system, self._times[0], x):
             count = min(count, _CALLS)
-        else:
-            return count
-        steps = ended.solver.steps(ended.t - self._times[0], system.discrete)
-        return max(_FEWEST_TIMES, count if steps is None else min(count, 2 * steps))
+        span = ended.t - self._times[0]
+        steps = ended.solver.steps(span, system.discrete)
+        if steps is None:
+            longest = float(ended.state.control[:, 1].nan_to_num(0).max())
+            steps = math.ceil(span / longest) if longest > 0 else count
+        # Half of them lie on the orbit, and each step of a map may have a rule of its own.
+        return max(_FEWEST_TIMES, min(count, 2 * steps if system.discrete else steps))
 
 
 def _without_failures(states: Tensor) -> Tensor:
