@@ -225,3 +225,13 @@ def test_a_large_angle_is_accepted(size, dtype):
     torch.testing.assert_close(found.diagonal(0, 1, 2), x.cos())
     with pytest.raises(cdm.FieldError, match="detach"):
         cdm.stability_matrix(lambda y: y.sin() + y.detach(), x)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_adjoint_solver_may_hold_float32_layers(dtype):
+    equation = Equation(nn.Linear(2, 2, bias=False)).float()
+    step = cdm.Map(lambda x: odeint_adjoint(equation, x, SPAN, rtol=1e-4, atol=1e-6)[-1])
+    with torch.no_grad():
+        found = cdm.stability_matrix(step, torch.ones(1, 2, dtype=dtype))
+        expected = torch.matrix_exp(equation.rates[:, None] * equation.cut.weight / 2)
+    torch.testing.assert_close(found[0], expected.to(dtype), rtol=0, atol=1e-3)

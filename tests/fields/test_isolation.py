@@ -17,6 +17,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 import torchcdm as cdm
 from tests.fields.idioms import mlp, starts, under_no_grad
+from torchcdm.analysis.sweeps.identity import _Recorder
 from torchcdm.fields.plain import plain
 from torchcdm.fields.tracing import Tracer
 
@@ -227,23 +228,14 @@ def test_an_operation_that_vmap_would_loop_over_draws_no_warning():
         torch.testing.assert_close(cdm.stability_matrix(f, x)[1], expected)
 
 
-class Operations(Tracer):
-    def __init__(self, x):
-        super().__init__([x])
-        self.names = []
-
-    def record(self, func, args, kwargs):
-        self.names += [] if func.is_view else [str(func)]
-        return func(*args, **kwargs)
-
-
 @pytest.mark.parametrize(
     "build",
     [
         lambda: nn.LSTM(4, 3, 2, batch_first=True),
         lambda: nn.LSTM(4, 3, bias=False, proj_size=2, bidirectional=True),
-        lambda: nn.GRU(4, 3, 2, bidirectional=True),
-        lambda: nn.RNN(4, 3),
+        lambda: nn.GRU(4, 3, 2, bidirectional=True, batch_first=True),
+        lambda: nn.RNN(4, 3, batch_first=True),
+        lambda: nn.LSTM(4, 3, 2, batch_first=True, bidirectional=True),
         lambda: nn.RNN(4, 3, nonlinearity="relu"),
         lambda: lambda x: [functional.scaled_dot_product_attention(x, x, x, torch.eye(3) > 0)],
         lambda: (lambda f: lambda x: f(x, x, x, need_weights=False))(nn.MultiheadAttention(4, 2)),
@@ -251,12 +243,12 @@ class Operations(Tracer):
 )
 def test_plain_layers_do_what_torch_does_without_its_fused_kernels(build, monkeypatch):
     layer, x = build(), torch.randn(2, 3, 4, requires_grad=True)
-    with Operations(x) as ours, plain(x.dtype):
+    with _Recorder([x]) as ours, plain(x.dtype):
         found = layer(x)
     monkeypatch.setattr(torch.backends.mkldnn, "enabled", False)
-    with Operations(x) as theirs, sdpa_kernel(SDPBackend.MATH):
+    with _Recorder([x]) as theirs, sdpa_kernel(SDPBackend.MATH):
         expected = layer(x)
-    assert ours.names == theirs.names
+    assert ours.lines == theirs.lines
     torch.testing.assert_close(found, expected, rtol=0, atol=0)
 
 

@@ -167,7 +167,7 @@ def find_route(system: System, t: float, x: Tensor, training: bool) -> System:
         found, _ = _first_route(system, [_Trial(system, t, x, floor=0.5)], training)
     if found is not None:
         return found
-    if error is not None and not cuts:
+    if error is not None and not trials[0].watch.own_cuts:
         raise FieldError(f"autograd cannot differentiate the field: {error}") from error
     cause = _cause(system, trials[0].watch)
     raise FieldError(f"autograd's Jacobian of the field does not match finite differences. {cause}")

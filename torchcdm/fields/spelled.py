@@ -173,8 +173,11 @@ def _recurrent_layers(
             outputs.append(output)
             ends.append(end)
         sequence = torch.cat(outputs, 2) if bidirectional else outputs[0]
-    last = [torch.stack(part) for part in zip(*ends, strict=True)]
-    return sequence.transpose(0, 1) if batch_first else sequence, *last
+    # torch stacks an LSTM's memory before its output.
+    last = [torch.stack(part) for part in reversed([*zip(*ends, strict=True)])]
+    if batch_first:
+        sequence = sequence.transpose_(0, 1) if len(parts) == 1 else sequence.transpose(0, 1)
+    return sequence, *reversed(last)
 
 
 # The fused kernels of these layers have wrong derivatives beyond the second, or read

@@ -15,6 +15,7 @@ from torch.autograd import Variable, forward_ad
 from torchcdm.errors import FieldError
 from torchcdm.fields.ancestry import leaves_behind
 from torchcdm.fields.muting import muted
+from torchcdm.fields.plain import plain
 
 DENSE_UP_TO = 8  # So small a matrix is cheaper to form than to apply from both sides.
 _COLUMNS_AT_ONCE = 128
@@ -82,8 +83,11 @@ class Stability:
 
     def pull(self, frame: Tensor) -> Tensor:
         """AᵀV by backward passes, whether or not they were found to be right."""
-        columns = _grad_each if self._route.mode == "single rows" else _grad_columns
-        return self._guard(columns(self._f, self._x, frame, self._graph))
+        if self._route.mode != "single rows":
+            return self._guard(_grad_columns(self._f, self._x, frame, self._graph))
+        with plain(self._x.dtype):  # An adjoint solver runs the user's layers again here.
+            rows = _grad_each(self._f, self._x, frame, self._graph)
+        return self._guard(rows)
 
     def matrix(self) -> Tensor:
         """A itself, (B, n, n)."""
