@@ -24,7 +24,7 @@ def run_job(config: Config, folder: Path, out: Path | None) -> Spectrum | Report
     """Run it, with file names taken from `folder`. A sweep keeps its finished chunks in `out`."""
     dtype = getattr(torch, config.dtype) if config.dtype else None
     device = _device(config.device)
-    x0 = _moved(_starts(config.x0, folder), device, dtype)
+    x0 = _moved(_starts(config, folder), device, dtype)
     field: Any = build_field(config, folder, device)
     if config.inputs is not None:
         inputs = read_array(*locate_entry(config.inputs, folder))
@@ -49,13 +49,16 @@ def run_job(config: Config, folder: Path, out: Path | None) -> Spectrum | Report
     return lyapunov_spectrum(field, x0, config.duration, **options)
 
 
-def _starts(x0: Any, folder: Path) -> State:
+def _starts(config: Config, folder: Path) -> State:
+    x0 = config.x0
     if not isinstance(x0, str):
         return as_tensor(x0, "x0")
     path, entry = locate_entry(x0, folder)
     if re.fullmatch(r"[-+.,\d\s\[\]]+", x0) and not path.exists():
         raise ValueError(f"x0={x0!r} must name a file. Put the start on one line of a text file.")
     starts = read_array(path, entry)
+    if config.rows is not None:
+        return starts
     if isinstance(starts, torch.Tensor) and is_table(path) and starts.shape[1] == 1 < len(starts):
         warn(
             f"{path} has one column, so it is read as {len(starts)} starts of one variable. "

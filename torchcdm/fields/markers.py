@@ -25,7 +25,11 @@ def _is_finite(values: Tensor) -> bool:
 
 
 class Field(nn.Module):
-    """Say whether `f` is written for a batch (`batched=True`) or for one member (`False`)."""
+    """Say whether `f` is written for a batch (`batched=True`) or for one member (`False`).
+
+    `batched=False` also confirms that the rows of a state are separate members, where `f` would
+    couple them if it were given them together.
+    """
 
     def __init__(self, f: Callable[..., Any], batched: bool | None = None) -> None:
         super().__init__()
@@ -45,7 +49,7 @@ class Map(nn.Module):
     With `inputs` of shape (T, m) or (T, B, m) it is x ← step(inputs[i], x). `step` may be one
     of torch's recurrent cells or layers. A layer's state is (B, layers, H), and an LSTM's is
     the pair (h, c). Without inputs such a network runs in closed loop: its output is its next
-    input. Durations count steps.
+    input. Inputs are time first, even for a `batch_first` layer. Durations count steps.
     """
 
     inputs: Tensor | None

@@ -142,7 +142,7 @@ INLINE int is_far(real a) {
 }
 
 /* libm for the far lanes. The others keep `near`, so no member's bits depend on its neighbours. */
-static __attribute__((noinline, unused, cold)) real far_sine(real a, real near, int turns) {
+static __attribute__((noinline, unused, cold, const)) real far_sine(real a, real near, int turns) {
   MEMBERS(l) if (LANE(r_abs(a), l) >= (scalar)FAR_ANGLE)
     LANE(near, l) = turns ? LIBM(cos)(LANE(a, l)) : LIBM(sin)(LANE(a, l));
   return near;
@@ -157,19 +157,19 @@ INLINE real r_sin(real a) { return any_sine(a, 0); }
 INLINE real r_cos(real a) { return any_sine(a, 1); }
 #endif
 
-/* Replace each of n angles by sin(angle + turns·π/2). A loop that may call libm does not vectorise,
- * so a large field first looks whether any angle is far. */
+/* For i < n, target = sin(angle + turns·π/2). A loop that may call libm does not vectorise, so a
+ * large field only notes whether any angle is far, and mends those afterwards. */
 #if SMALL
-#define SINES(angles, n, turns) EACH(i, n) angles[i] = turns ? r_cos(angles[i]) : r_sin(angles[i])
+#define SINES(n, target, angle, turns) EACH(i, n) target = turns ? r_cos(angle) : r_sin(angle)
 #else
-#define SINES sines
-INLINE void sines(real *RESTRICT angles, count n, int turns) {
-  word far = 0;
-  REDUCE(| : far, i, n) far |= -(word)(r_abs(angles[i]) >= S(FAR_ANGLE));
-  if (__builtin_expect(far != 0, 0)) {
-    LOOP(i, n) angles[i] = any_sine(angles[i], turns);
-  } else {
-    EACH(i, n) angles[i] = shifted_sine(angles[i], turns);
-  }
-}
+#define SINES(n, target, angle, turns)                                             \
+  do {                                                                             \
+    word far = 0;                                                                  \
+    REDUCE(| : far, i, n) {                                                        \
+      real present = angle;                                                        \
+      far |= -(word)(r_abs(present) >= S(FAR_ANGLE));                              \
+      target = shifted_sine(present, turns);                                       \
+    }                                                                              \
+    if (__builtin_expect(far, 0)) LOOP(i, n) target = far_sine(angle, target, turns); \
+  } while (0)
 #endif

@@ -7,7 +7,7 @@ import numpy as np
 from torchcdm.engines.fused.graph import Graph, Node, Unfusable
 
 _DEEPEST = 24  # Of inlined expressions.
-QUARTER_TURNS = {"sin": 0, "cos": 1}  # These work on whole arrays: see SINES in functions.h.
+QUARTER_TURNS = {"sin": 0, "cos": 1}  # These need loops of their own: see SINES in functions.h.
 
 
 def live_nodes(graph: Graph, outputs: list[Node]) -> list[Node]:

@@ -60,16 +60,11 @@ class _Writer:
                     reads = [(node, places)]
                     self._loop(self._read(ids, reads), reads)
             elif node.op in QUARTER_TURNS:
-                self._sines(node)
+                reads = [(node, np.arange(node.size))]
+                self._loop(self._read(node.operands[0], reads), reads, QUARTER_TURNS[node.op])
             else:
                 reads = [(node, np.arange(node.size))]
                 self._loop(self._compute(node, reads[0][1], reads), reads)
-
-    def _sines(self, node: Node) -> None:
-        reads = [(node, np.arange(node.size))]
-        self._loop(self._read(node.operands[0], reads), reads)
-        count = self._rows([node]) * node.size
-        self.lines.append(f"SINES({self.names[node]}, {count}, {QUARTER_TURNS[node.op]});")
 
     def _rows(self, nodes: list[Node]) -> int:
         return sum(self.columns if node.tangent else 1 for node in nodes)
@@ -110,15 +105,24 @@ class _Writer:
             return f"({operands[0]} {_INFIX[node.op]} {operands[1]})"
         return f"r_{node.op}({', '.join(operands)})"
 
-    def _loop(self, expression: str, reads: list[tuple[Node, Ids]]) -> None:
-        """Assign `expression` to the first of `reads`, in as few straight loops as will do."""
+    def _loop(
+        self, expression: str, reads: list[tuple[Node, Ids]], turns: int | None = None
+    ) -> None:
+        """Assign `expression` to the first of `reads`, in as few straight loops as will do.
+
+        With `turns`, it is the sine of the expression plus so many quarter turns.
+        """
         indices = np.array([places for _, places in reads])
         runs = _runs(indices)
         statements = []
         for start, count in runs or [(0, indices.shape[1])]:
             accesses = [self._access(node, places[start : start + count]) for node, places in reads]
-            head = f"EACH(i, {count}) " if count > 1 else ""
-            statements.append(f"{head}{accesses[0]} = {expression.format(*accesses)};")
+            target, value = accesses[0], expression.format(*accesses)
+            if turns is None:
+                head = f"EACH(i, {count}) " if count > 1 else ""
+                statements.append(f"{head}{target} = {value};")
+            else:
+                statements.append(f"SINES({count}, {target}, {value}, {turns});")
         if reads[0][0].tangent:
             statements = ["COLUMNS(c) {", *statements, "}"]
         self.lines += statements
