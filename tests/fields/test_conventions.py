@@ -225,6 +225,8 @@ def test_a_large_angle_is_accepted(size, dtype):
     torch.testing.assert_close(found.diagonal(0, 1, 2), x.cos())
     with pytest.raises(cdm.FieldError, match="detach"):
         cdm.stability_matrix(lambda y: y.sin() + y.detach(), x)
+    late = cdm.stability_matrix(lambda t, y: (y + t).sin(), x / size, size)
+    torch.testing.assert_close(late.diagonal(0, 1, 2), (x / size + size).cos())
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

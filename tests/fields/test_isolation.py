@@ -75,11 +75,12 @@ def test_another_thread_may_compile_during_a_call():
 
 def test_neither_the_import_nor_a_call_leaves_a_warning_filter():
     code = """
-import warnings, torch
+import multiprocessing, warnings, torch
 before = list(warnings.filters)
 import torchcdm as cdm
 cdm.diagnose(cdm.systems.Hamiltonian(lambda q, p: q**2 + p**2), [1, 0], 0.2, dt=0.05)
 cdm.plots
+assert multiprocessing.get_start_method(allow_none=True) is None
 assert warnings.filters == before, [f for f in warnings.filters if f not in before]
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -5,8 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from tqdm import tqdm
+from tqdm.std import TqdmDefaultWriteLock  # type: ignore[attr-defined]
 
 from torchcdm.engines.tangent import Tick
+
+
+class _Bar(tqdm):
+    # tqdm's default lock is also one between processes, and making it fixes their start method.
+    _lock = TqdmDefaultWriteLock.th_lock
 
 
 @contextmanager
@@ -15,7 +21,7 @@ def progress_bar(progress: bool | None, label: str) -> Iterator[Tick]:
     if not isinstance(progress, bool | None):
         raise TypeError(f"progress must be True, False or None, but got {progress!r}.")
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    with tqdm(
+    with _Bar(
         total=1000,
         desc=label,
         disable=progress is False or sys.stderr is None,

@@ -71,8 +71,7 @@ class TorchdiffeqEngine(Engine):
         """Hand the traced derivative to torch.compile, which repays its build on long jobs."""
         if self._replay is not None and not self._graph:
             with suppress(Exception):  # It needs a C++ compiler, and is only ever a speed-up.
-                with torch.compiler.set_stance("default"):
-                    compiled = torch.compile(self._replay, dynamic=False)
+                compiled = torch.compile(self._replay, dynamic=False)
                 found, expected = compiled(*self._example), self._replay(*self._example)
                 if (found - expected).norm() <= torch.finfo(found.dtype).eps ** 0.6 * found.norm():
                     self._function, self._lean = compiled, False

@@ -55,9 +55,16 @@ def select_engine(
                 ) from reason
             warn_of_fallback(reason, cost)
     engine = TorchdiffeqEngine(system, task, solver, state, t, span, recomputation)
-    if cost > 3 * _TORCH_COMPILE:
+    if cost > 3 * _TORCH_COMPILE and not _uses_complex_numbers(system, t, state):
         engine.compile()
     return engine
+
+
+def _uses_complex_numbers(system: System, t: float, state: Tangent) -> bool:
+    """torch.compile generates no code for them, and warns of that."""
+    probe, point = nearby(system, state.x, 1)
+    results = probe.observe(probe.clock(t), point, point).results
+    return any(result.is_complex() for result in results)
 
 
 def warn_of_fallback(reason: Unfusable, seconds: float) -> None:

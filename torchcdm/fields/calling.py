@@ -86,7 +86,9 @@ class _Search:
             fixed = system.planned(size=len(self.x))
             _, batch = nearby(fixed, self.x, len(self.x))
             if self._try("given", fixed, batch) is not None:
-                if not couples_rows(fixed, self.t, batch):
+                if not couples_rows(fixed, self.t, batch) or only_shares_steps(
+                    fixed, self.t, batch
+                ):
                     return fixed
                 coupled = True
         if (not coupled or len(self.x) == 1) and self._alone(lifted=True) is not None:

@@ -21,6 +21,9 @@ from torchcdm.fields.tracing import unwrapped
 _MEMBERS = 4
 _AT_ONCE = 8192  # Up to this many numbers, all the shifted points go in one call.
 _ORDINARY_ANGLE = 1e3  # Up to this argument of a sine, the usual steps include short enough ones.
+# Above this round-off in an angle, differences may be all noise. Autograd is then trusted, if
+# nothing cuts the graph.
+_NOISY_ANGLE = 1e-10
 _BLURRED_ANGLE = 1e-2  # If an angle's round-off is above this, two precisions give other Jacobians.
 
 # The share of the derivative by which differences of an ODE solver may miss it.
@@ -65,30 +68,28 @@ class _Trial:
         self.eps = max(self.watch.eps, torch.finfo(self.point.dtype).eps)
         self.frame = self.point[..., None] * noise(self.point, 2, 2)
         self.angle = _largest(self.watch.angles)
-        # A step is a share of the state, so it must shrink until it turns no angle by much.
-        self.finer = max(0, round(math.log10(max(self.angle, 1) / _ORDINARY_ANGLE)))
-        self.differences = self._differences_of(
+        self.differences = self._ladders(
             lambda system, y: system.value(t, y), self.twin, self.frame[..., 0], range(2, 9)
         )
 
-    def _differences_of(
+    def _ladders(
         self, function: Probe, system: System, v: Tensor, powers: range
-    ) -> Differences | None:
-        """None if the angles are too large for the precision, and nothing cuts the graph."""
-        finer = range(powers.start + self.finer, powers.stop + self.finer)
-        if len(ladder(finer, self.eps)) >= 2:
-            powers = finer
-        elif self.finer and not self.watch.cuts:
-            return None
-        return _differences(function, system, self.point, v, self.eps, powers)
+    ) -> list[Differences]:
+        """A step is a share of the state, so a large angle may need a ladder of shorter ones."""
+        shift = round(math.log10(max(self.angle / _ORDINARY_ANGLE, 1)))
+        finer = range(powers.start + shift, powers.stop + shift)
+        usable = shift > 0 and len(ladder(finer, self.eps)) > 1
+        ladders = [powers, finer] if usable else [powers]
+        return [_differences(function, system, self.point, v, self.eps, p) for p in ladders]
 
-    def _matches(self, differences: Differences | None, derivative: Tensor, change: Tensor) -> bool:
+    def _matches(self, ladders: list[Differences], derivative: Tensor, change: Tensor) -> bool:
         """`change` is the part of the derivative that a solver inside the field computes."""
-        if differences is None:
-            return True
         share = _solver_error(self.watch)
         slack = share and share * min(_largest([derivative]), _largest([change]))
-        return differences.match(derivative, slack)
+        if any(differences.match(derivative, slack) for differences in ladders):
+            return True
+        unresolved = self.angle > _ORDINARY_ANGLE and self.angle * self.eps > _NOISY_ANGLE
+        return unresolved and not self.watch.cuts and bool(derivative.isfinite().all())
 
     def _is_jacobian(self, pushed: Tensor) -> bool:
         derivative = pushed[..., 0]
@@ -135,7 +136,7 @@ class _Trial:
             return (ws * stability.apply(vs) + vs * stability.apply_transpose(ws)).sum(1)
 
         with torch.no_grad():
-            differences = self._differences_of(pairing, twin, direction[..., 0], range(3, 7))
+            differences = self._ladders(pairing, twin, direction[..., 0], range(3, 7))
         with torch.enable_grad(), suppress(RuntimeError):
             y = self.point.clone().requires_grad_()
             total = pairing(twin, y).sum() + 0 * y.sum()

@@ -26,7 +26,7 @@ _NO_GRAD = "code under no_grad, or a custom autograd.Function. Check its derivat
 # These keep their step control out of the graph, or differentiate by solving another equation. So
 # their derivatives are right only to their tolerances.
 _SOLVERS = {"torchdiffeq", "torchdyn", "torchode", "torchcde", "torchsde"}
-_PERIODIC = {"sin", "cos", "tan", "sin_", "cos_", "tan_"}
+_PERIODIC = {"sin", "cos", "tan", "polar", "remainder", "mod", "fmod", "frac"}
 
 
 def tensors_in(value: Any) -> Iterator[Tensor]:
@@ -80,7 +80,7 @@ class Watch(TorchFunctionMode):
                 self.own_cuts.append(cause)
         if cause and self.solves and not torch.is_grad_enabled() and not called_by_a_solver():
             self.hidden.add(cause)
-        if name in _PERIODIC:
+        if name.strip("_") in _PERIODIC or (name == "exp" and given[0].is_complex()):
             self.angles += [tensor for tensor in given if tensor.requires_grad]
         result = func(*args, **kwargs)
         for tensor in tensors_in(result):

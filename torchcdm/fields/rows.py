@@ -63,7 +63,15 @@ def shape_with_batch_axis(system: System, rows: int) -> str:
 def couples_rows(system: System, t: float, x: Tensor) -> bool:
     """Whether moving some rows of the batch x changes the values of the others."""
     value = system.value(t, x)
-    return any(not agree(system.value(t, moved)[kept], value[kept]) for kept, moved in _moves(x))
+    return any(_changes(system, t, moved, kept, value) for kept, moved in _moves(x))
+
+
+def _changes(system: System, t: float, moved: Tensor, kept: slice, before: Tensor) -> bool:
+    try:
+        after = system.value(t, moved)[kept]
+    except Exception:  # The moved rows are outside the field's domain.
+        return False
+    return not agree(after, before[kept])
 
 
 def only_shares_steps(system: System, t: float, x: Tensor) -> bool:
@@ -99,9 +107,9 @@ class _StepsHeld(Watch):
 
 
 def _moves(x: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Every second row stays. The others are scaled, or brought next to one that stays."""
+    """Every second row stays. The others are scaled, moved to one side, or put next to it."""
     for kept in (slice(0, None, 2), slice(1, None, 2)):
-        for others in (1.1 * x, close_to(x.roll(1, 0))):
+        for others in (1.1 * x, 1.1 * x.abs(), close_to(x.roll(1, 0))):
             others[kept] = x[kept]
             yield kept, others
 
@@ -127,7 +135,7 @@ def _couples_along_an_axis(system: System, t: float, x: Tensor) -> bool:
     value = held.value(t, x)
     for kept, moved in _moves(x):
         flat.replay()
-        if not agree(held.value(t, moved)[kept], value[kept]):
+        if _changes(held, t, moved, kept, value):
             return True
     return False
 

@@ -51,7 +51,7 @@ class Signature:
         if len(required) == 2 and required[1] in _TIME:
             raise FieldError(
                 f"the field takes ({', '.join(required)}), but time comes first: write f(t, x), "
-                "or pass `lambda t, x: f(x, t)`."
+                f"or pass `lambda t, x: f(x, {required[1]}=t)`."
             )
         open_ended = any(a.kind is a.VAR_POSITIONAL for a in self.arguments.values())
         if not required or (open_ended and len(required) == 1):
@@ -82,7 +82,8 @@ class Signature:
 def _arguments(function: Callable[..., object]) -> dict[str, Parameter]:
     target = function.forward if isinstance(function, nn.Module) else function
     if isinstance(target, torch.ScriptMethod | torch.jit.ScriptFunction):
-        found = [a for a in target.schema.arguments if a.name != "self"]  # type: ignore[union-attr]
+        found = target.schema.arguments  # type: ignore[union-attr]
+        found = found[1:] if isinstance(target, torch.ScriptMethod) else found  # Without self.
         return {
             f"_{index}": Parameter(
                 argument.name if argument.name.isidentifier() else "_",
