@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchcdm.audit import Recorder, audit_path
 from torchcdm.dynamics import Dynamics
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.orthonormal import factor, is_lost
-from torchcdm.engines.rates import warn_of_coarse_steps
 from torchcdm.engines.recompute import Recomputation
 from torchcdm.engines.tangent import Tally
 from torchcdm.fields import System
@@ -76,12 +76,13 @@ def transport(
         engine = select_engine(
             system, task, solver, start, times[0], span, stops=len(times), recomputation=plan
         )
-        path, growth = engine.follow(start, legs, keep=True)
+        recorder = Recorder(engine, start, legs)
+        path, growth = recorder.follow(start, legs, keep=True)
         later = (path.x, path.frame, path.coefficients)
         parts = [torch.cat(pair) for pair in zip(parts, later, strict=True)]
         status, sums = path.status[-1], torch.cat([sums, _running_sum(growth.packed)])
         warn_of_failures(status)
-        warn_of_coarse_steps(system, solver, times[-1], path.x[-1], max(abs(s) for _, s in legs))
+        audit_path(recorder.record)
 
     # A failed member's NaN is put back at the end, so that it cannot reach any gradient.
     orbits, frames, carried = parts[0], parts[1].nan_to_num(1), parts[2].nan_to_num(1)

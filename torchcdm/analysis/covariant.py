@@ -14,10 +14,10 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchcdm.analysis.progress import progress_bar
+from torchcdm.audit import Recorder, audit_path
 from torchcdm.engines import Engine, Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.orthonormal import random_frame
-from torchcdm.engines.rates import warn_of_coarse_steps
 from torchcdm.errors import positive, warn
 from torchcdm.fields import bind, own_modes
 from torchcdm.fields.binding import recheck
@@ -100,6 +100,8 @@ def covariant_vectors(
     state = Tangent.start(x, random_frame(system.n, width, 0, x), identity)
     stops = len(times) + _PIECES
     engine = select_engine(system, Task(), options, state, start, end - start, stops=stops)
+    spans = [(before, after - before) for before, after in pairwise([start, *times, end])]
+    engine = recorder = Recorder(engine, state, spans)
     walk = _Walk(engine, options, system.discrete, identity)
 
     with progress_bar(progress, "Covariant vectors") as show:
@@ -125,8 +127,7 @@ def covariant_vectors(
     warn_of_failures(state.status)
     if alive.any():
         recheck(system, end - system.discrete, state.x)
-        longest = max(after - before for before, after in pairwise([start, *times]))
-        warn_of_coarse_steps(system, options, end - system.discrete, state.x, longest)
+        audit_path(recorder.record)
         cool_down = replace(warm_up, packed=torch.stack([g.packed for _, g in tail]).sum(0))
         _warn_of_ties((_tied(warm_up) | _tied(cool_down))[alive])
     layout = system.layout

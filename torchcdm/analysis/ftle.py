@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.sizing import members_that_fit
+from torchcdm.audit import Recorder, audit_path
 from torchcdm.engines import Solver, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
-from torchcdm.engines.rates import warn_of_coarse_steps
 from torchcdm.engines.tangent import log_operator_norm, part_of
-from torchcdm.errors import number, warn
+from torchcdm.errors import held_warnings, number, warn
 from torchcdm.fields import bind, own_modes
 from torchcdm.fields.binding import recheck
 from torchcdm.fields.layout import State, as_tensor, home
@@ -60,6 +60,7 @@ def ftle_field(
     identity = torch.eye(system.n, dtype=x.dtype, device=x.device)
     size = members_that_fit(system, x, t0, system.n)
     logs, ends = x.new_empty(len(x)), torch.empty_like(x)
+    doubts: list[str] = []
 
     with progress_bar(progress, "FTLE field") as show:
         for first in range(0, len(x), size):
@@ -68,7 +69,11 @@ def ftle_field(
             engine = select_engine(system.select(rows), Task(), options, state, t0, duration)
             options = replace(options, engine=engine.name)
             tick = part_of(show, first / len(x), len(state.x) / len(x))
-            state, growth = engine.advance(state, t0, duration, tick)
+            recorder = Recorder(engine, state, [(t0, duration)])
+            state, growth = recorder.advance(state, t0, duration, tick)
+            if not doubts:  # One warning covers the call.
+                with held_warnings() as doubts:
+                    audit_path(recorder.record)
             logs[rows], ends[rows] = log_operator_norm(state.coefficients, growth.scales), state.x
             tick(1)
 
@@ -80,7 +85,8 @@ def ftle_field(
         )
     if failed < len(x):
         recheck(system, last, ends)
-        warn_of_coarse_steps(system, options, last, ends, duration)
+    for message in doubts:
+        warn(message)
     return (logs / abs(duration)).view(shape)
 
 

@@ -1,23 +1,26 @@
 """The Lyapunov spectrum, by the QR method of Benettin and of Shimada and Nagashima."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.resume import reopen
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.summary import summarise
-from torchcdm.analysis.trail import Trail
+from torchcdm.analysis.trail import take_fingerprint
+from torchcdm.audit import Doubt, Record, audit_spectrum
+from torchcdm.audit.checks import SAMPLED_MEMBERS
+from torchcdm.audit.steps import require_countable_step
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
-from torchcdm.engines.rates import warn_of_coarse_steps
-from torchcdm.engines.tangent import Tick, part_of
+from torchcdm.engines.tangent import Leg, Tick, part_of
 from torchcdm.errors import integer, number, positive, warn
 from torchcdm.fields import System, bind, own_modes
 from torchcdm.fields.binding import recheck
@@ -25,8 +28,20 @@ from torchcdm.status import Status, warn_of_failures
 
 _BLOCKS = 64
 _LONG_BLOCK = 256  # In steps. Each block has a cost, so a run of shorter ones gets half as many.
+# The state is recorded after every block if all of them fit in so many bytes, and otherwise as
+# often as does, but no fewer times than this.
+_RECORD_BYTES, _FEWEST_RECORDS = 2**24, 8
 
-Observer = Callable[[float, Tangent, Growth], None]
+
+@dataclass(frozen=True)
+class Measurement:
+    """A spectrum, with the evidence behind it."""
+
+    spectrum: Spectrum
+    record: Record
+    growth: Growth  # In each block.
+    sums: Tensor  # (blocks, B, k), the log growth so far in this call, by falling exponent.
+    doubts: list[Doubt]
 
 
 @torch.no_grad()
@@ -68,7 +83,7 @@ def lyapunov_spectrum(
     else:
         given = {"transient": transient, "k": k, "t0": t0, "seed": seed}
         system, run = reopen(field, x0, duration, resume, params, given, solver)
-    spectrum = measure(system, run, duration, progress)
+    spectrum = measure(system, run, duration, progress).spectrum
     warn_of_doubts(spectrum)
     return spectrum
 
@@ -113,13 +128,13 @@ def measure(
     progress: bool | None = False,
     *,
     trace: bool = False,
-    observe: Observer | None = None,
+    thorough: bool = False,
     tick: Tick | None = None,
-) -> Spectrum:
+) -> Measurement:
     """Take a run through its transient, if that is still to come, and on for `duration`.
 
-    `observe` sees the time, the state and the growth at the end of each block. `tick` hears the
-    fraction done, in place of a bar.
+    A `thorough` one records every block and audits every member. `tick` hears the fraction done,
+    in place of a bar.
     """
     duration = system.span("duration", duration)
     warm_up = 0.0 if len(run.times) else run.transient
@@ -127,47 +142,73 @@ def measure(
     steps = run.solver.steps(duration, system.discrete) or _BLOCKS * _LONG_BLOCK
     blocks = _BLOCKS if steps >= _BLOCKS * _LONG_BLOCK else min(steps, _BLOCKS // 2)
     edges = [block * steps // blocks * duration / steps for block in range(blocks)] + [duration]
+    require_countable_step(system, run.solver, t, state.x, whole)
     engine = select_engine(system, Task(trace=trace), run.solver, state, t, whole, stops=blocks)
     legs = [(t + warm_up + start, end - start) for start, end in pairwise(edges)]
-    before = run.times if len(run.times) else run.sums.new_zeros(1)
-    sums, lost = run.sums.new_empty(len(before) + blocks, *run.lost.shape), run.lost.clone()
-    sums[: len(before)] = run.sums
-    fresh = sums[len(before) :]
-    trail = Trail(system, run, blocks)
+    record = Record(engine, t, state, [warm_up, duration])
+    record.began = run.t0
 
     with progress_bar(progress, "Lyapunov spectrum") as show:
         show = tick or show
         if warm_up:
             state, _ = engine.advance(state, t, warm_up, part_of(show, 0, warm_up / whole))
-        for part in [slice(i, i + 1) for i in range(blocks)] if observe else [slice(blocks)]:
-            start, end = legs[part][0][0], t + warm_up + edges[part.stop]
-            report = part_of(show, (start - t) / whole, (end - start) / whole)
-            state, growth = trail.follow(engine, state, legs[part], report)
-            fresh[part] = growth.logs
-            lost += growth.lost.sum(0).cpu()
-            report(1)
-            if observe is not None:
-                observe(end, state, replace(growth, packed=growth.packed[0]))
+            record.add(t + warm_up, state)
+            record.counted = 1
+        report = part_of(show, warm_up / whole, duration / whole)
+        state, growth = _follow(record, state, legs, report, thorough)
+
+    before = run.times if len(run.times) else run.sums.new_zeros(1)
+    sums = run.sums.new_empty(len(before) + blocks, *run.lost.shape)
+    sums[: len(before)], sums[len(before) :] = run.sums, growth.logs
     for earlier, later in pairwise(sums[len(before) - 1 :]):
         later += earlier
+    lost = run.lost + growth.lost.sum(0).cpu()
 
-    last = t + whole - system.discrete
     if not state.status.all():
-        recheck(system, last, state.x)
-        warn_of_coarse_steps(system, run.solver, last, state.x, duration)
+        recheck(system, record.last_time, state.x)
     if not system.discrete and (overwhelmed := (lost > 0).any(1).to(state.x.device)).any():
         state = replace(state, status=state.status.where(~overwhelmed, Status.STALLED))
+        record.finished &= ~overwhelmed.cpu()
         warn(
             f"One step distorted the frame beyond what {state.x.dtype} can hold, so those members "
             "count as stalled. Rescale the variables to similar sizes, or use a shorter dt."
         )
     times = torch.cat([before, before[-1] + before.new_tensor(edges[1:])])
     ended = replace(run, state=state, times=times, sums=sums, lost=lost * system.discrete)
-    ended = replace(ended, fingerprint=trail.fingerprint(ended))
+    ended = replace(ended, fingerprint=take_fingerprint(record, ended))
     spectrum = summarise(ended.thinned(), engine.name)
+    fresh = _by_falling_rate(sums[len(before) :] - sums[len(before) - 1])
+    doubts = audit_spectrum(record, fresh, len(state.x) if thorough else SAMPLED_MEMBERS)
     if system.discrete:
-        _warn_of_round_off(spectrum, None if system.plan.clock else float(times[-1]))
-    return spectrum
+        cycles = not (system.plan.clock or any(doubt.harmless for doubt in doubts))
+        _warn_of_round_off(spectrum, float(times[-1]) if cycles else None)
+    return Measurement(spectrum, record, growth, fresh, doubts)
+
+
+def _by_falling_rate(sums: Tensor) -> Tensor:
+    order = sums[-1].argsort(dim=1, descending=True, stable=True)
+    return sums.gather(2, order.expand_as(sums)) if (order.diff(dim=1) < 0).any() else sums
+
+
+def _follow(
+    record: Record, state: Tangent, legs: list[Leg], tick: Tick, thorough: bool
+) -> tuple[Tangent, Growth]:
+    """Run the blocks, and record the state after as many of them as memory allows."""
+    if len(legs) * state.frame.nbytes <= _RECORD_BYTES // 4:
+        path, growth = record.engine.follow(state, legs, tick, keep=True)
+        for index, leg in enumerate(legs):
+            record.add(sum(leg), path.at(index))
+        return path.at(-1), growth
+    count = max(_FEWEST_RECORDS, _RECORD_BYTES // (8 * state.x.nbytes))
+    stride, growths = 1 if thorough else math.ceil(len(legs) / count), []
+    for first in range(0, len(legs), stride):
+        group = legs[first : first + stride]
+        report = part_of(tick, first / len(legs), len(group) / len(legs))
+        state, growth = record.engine.follow(state, group, report)
+        record.add(sum(group[-1]), state)
+        growths.append(growth.packed)
+        report(1)
+    return state, replace(growth, packed=torch.cat(growths))
 
 
 def _warn_of_round_off(spectrum: Spectrum, undriven_steps: float | None) -> None:

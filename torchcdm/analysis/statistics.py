@@ -1,9 +1,18 @@
 """From sums of log growth to exponents' errors, and to a dimension."""
 
+import math
+
 import torch
 from torch import Tensor
 
 _WINDOW = 0.1  # Of the run. Shorter windows miss slow correlations; longer ones are too few.
+
+# Until the frame lines up, lengths differ from pure exponentials by a power of time: about ±½ among
+# crowded exponents, and 1 under shear. Two standard errors should cover these.
+_POWER = 0.6
+_LINED_UP = 4.0  # E-folds by which a column outgrew the next in the transient.
+# Such a power also makes the running mean drift, which gives batch means of over a quarter of it.
+_HIDDEN_BY = 4.0
 
 
 def standard_error(times: Tensor, sums: Tensor) -> Tensor:
@@ -22,6 +31,22 @@ def standard_error(times: Tensor, sums: Tensor) -> Tensor:
         excess = (sums[end] - sums[start]).sub_(mean, alpha=span)
         variance.addcmul_(excess, excess, value=weight)
     return (variance / len(starts)).sqrt()
+
+
+def alignment_error(
+    exponents: Tensor, stderr: Tensor, n: int, transient: float, duration: float
+) -> Tensor:
+    """How far a frame that has not lined up may shift the falling exponents (B, k).
+
+    The shift is a bias of order 1/T, which `standard_error` mostly misses.
+    """
+    beyond = math.inf if exponents.shape[1] == n else 0.0  # The gap to a further one is unknown.
+    gaps = torch.nn.functional.pad(-exponents.diff(dim=1), (0, 1), value=beyond)
+    below = gaps * transient < _LINED_UP
+    crowded = below | torch.nn.functional.pad(below[:, :-1], (1, 0))
+    e_folds = _POWER * math.log1p(duration / max(transient, duration / 1000))
+    bias = (_HIDDEN_BY * stderr).clamp(max=max(e_folds, _POWER) / duration)
+    return bias.where(crowded, 0)
 
 
 def kaplan_yorke(exponents: Tensor, stderr: Tensor, n: int) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
-from torchcdm.analysis.statistics import kaplan_yorke, standard_error
+from torchcdm.analysis.statistics import alignment_error, kaplan_yorke, standard_error
 
 
 def summarise(run: Run, engine: str) -> Spectrum:
@@ -23,6 +23,8 @@ def summarise(run: Run, engine: str) -> Spectrum:
     exponents, order = history[-1].sort(dim=-1, descending=True, stable=True)
     stderr, moved = stderr.gather(-1, order), (order.diff(dim=-1) < 0).any(-1)
     history[:, moved] = history[:, moved].gather(-1, order[moved].expand(len(history), -1, -1))
+    if x.shape[1] > 1:
+        stderr = stderr.hypot(alignment_error(exponents, stderr, x.shape[1], run.transient, whole))
     dimension = kaplan_yorke(exponents, stderr, x.shape[1])
     squeeze = run.layout.squeeze
     results = (squeeze(exponents).to(x), squeeze(stderr).to(x), squeeze(status))

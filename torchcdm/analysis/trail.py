@@ -1,8 +1,7 @@
-"""Note where a run goes, and take the field's fingerprint there."""
+"""Choose points along a run's trail, and take the field's fingerprint there."""
 
 import math
 from contextlib import suppress
-from dataclasses import fields, replace
 
 import torch
 from torch import Tensor
@@ -14,9 +13,7 @@ from torchcdm.analysis.fingerprint import (
     takes_all_times_at_once,
 )
 from torchcdm.analysis.run import Run, evenly_spread
-from torchcdm.engines import Engine, Growth, Tangent
-from torchcdm.engines.tangent import Leg, Tick, part_of
-from torchcdm.fields import System
+from torchcdm.audit import Record
 from torchcdm.fields.probes import noise
 
 # How many landmarks each member gets. Few members get the most, for a few milliseconds of work.
@@ -24,93 +21,56 @@ _MOST_TIMES, _USUAL_TIMES, _FEWEST_TIMES = 1024, 64, 8
 _POINTS = 2048  # Shared among the members, as long as each has the usual number.
 _NUMBERS = 2**18  # In the landmarks' states, beyond which each member has fewer than usual.
 _CALLS = 128  # Of a field that takes one time, or one member, at once.
-_KEPT_BYTES = 2**24  # Of frames, which an engine returns beside the states of its legs.
 # A few dozen states miss an orbit's extremes, so chords run on by this fraction of their length.
 _OVERHANG = 0.5
 
 
-class Trail:
-    """The states of a run at a bounded number of times. A run with no fingerprint keeps none."""
+def take_fingerprint(record: Record, ended: Run) -> Fingerprint | None:
+    """Of the whole run so far, with its earlier calls. A run that had none gets none."""
+    if ended.fingerprint is None:
+        return None
+    system, earlier = record.system, ended.fingerprint.landmarks
+    times = torch.tensor(record.times, dtype=torch.float64, device="cpu")
+    states = _without_failures(torch.stack([state.x for state in record.states]))
+    start = earlier.x[0] if len(earlier.x) else states[0]
+    count = _affordable(record, ended)
+    kept = evenly_spread(times, count // 2) if len(times) > count // 2 else slice(None)
+    visited = times[kept], states[kept]
+    with_chords = _merged(visited, _chords(times, states, count - len(visited[0])))
+    landmarks = earlier
+    for when, x in (with_chords, visited, (times[-1:], states[-1:])):
+        when = when.floor().clamp(max=ended.t - 1) if system.discrete else when
+        with suppress(Exception):  # The field may refuse states that are outside its domain.
+            landmarks = earlier.followed_by(Landmarks.of(system, when, x, _vectors(x, start)))
+            break
+    most = 2 * _wanted(start)
+    if len(landmarks.times) > most:
+        landmarks = landmarks.select(evenly_spread(landmarks.times, most))
+    return Fingerprint(system.discrete, landmarks, summarise_inputs(system, ended.t0, ended.t))
 
-    def __init__(self, system: System, run: Run, legs: int) -> None:
-        self._system, self._earlier = system, run.fingerprint
-        self._times, self._states = [run.t], [run.state.x]
-        size, n = run.state.x.shape
-        count = min(max(_POINTS // size, _USUAL_TIMES), _MOST_TIMES, _NUMBERS // (size * n))
-        self._count = max(count, _FEWEST_TIMES)
-        self._stride = math.ceil(legs / self._count)  # Legs from one kept state to the next.
-        self._passed = 0
 
-    def follow(
-        self, engine: Engine, state: Tangent, legs: list[Leg], tick: Tick
-    ) -> tuple[Tangent, Growth]:
-        """`engine.follow`, with a note of the states on the way."""
-        if self._earlier is None:
-            return engine.follow(state, legs, tick)
-        if not self._passed:
-            self._note(legs[0][0], state.x)
-        if len(legs) * state.frame.nbytes <= _KEPT_BYTES:
-            path, growth = engine.follow(state, legs, tick, keep=True)
-            for leg, x in zip(legs, path.x, strict=True):
-                self._pass([leg], x)
-            return Tangent(*(getattr(path, f.name)[-1].clone() for f in fields(path))), growth
-        growths = []
-        for first in range(0, len(legs), self._stride):
-            group = legs[first : first + self._stride]
-            report = part_of(tick, first / len(legs), len(group) / len(legs))
-            state, growth = engine.follow(state, group, report)
-            growths.append(growth.packed)
-            self._pass(group, state.x)
-        return state, replace(growth, packed=torch.cat(growths))
+def _wanted(x: Tensor) -> int:
+    """How many landmarks each member gets from a long run."""
+    size, n = x.shape
+    count = min(max(_POINTS // size, _USUAL_TIMES), _MOST_TIMES, _NUMBERS // (size * n))
+    return max(_FEWEST_TIMES, count)
 
-    def fingerprint(self, ended: Run) -> Fingerprint | None:
-        """Of the whole run so far, with its earlier calls."""
-        if self._earlier is None:
-            return None
-        system, earlier = self._system, self._earlier.landmarks
-        self._note(ended.t, ended.state.x)
-        times = torch.tensor(self._times, dtype=torch.float64, device="cpu")
-        states = _without_failures(torch.stack(self._states))
-        start = earlier.x[0] if len(earlier.x) else states[0]
-        count = self._affordable(states[0], ended)
-        kept = evenly_spread(times, count // 2) if len(times) > count // 2 else slice(None)
-        visited = times[kept], states[kept]
-        with_chords = _merged(visited, _chords(times, states, count - len(visited[0])))
-        landmarks = earlier
-        for when, x in (with_chords, visited, (times[-1:], states[-1:])):
-            when = when.floor().clamp(max=ended.t - 1) if system.discrete else when
-            with suppress(Exception):  # The field may refuse states that are outside its domain.
-                landmarks = earlier.followed_by(Landmarks.of(system, when, x, _vectors(x, start)))
-                break
-        most = 2 * self._count
-        if len(landmarks.times) > most:
-            landmarks = landmarks.select(evenly_spread(landmarks.times, most))
-        return Fingerprint(system.discrete, landmarks, summarise_inputs(system, ended.t0, ended.t))
 
-    def _pass(self, legs: list[Leg], x: Tensor) -> None:
-        self._passed += len(legs)
-        if self._passed % self._stride == 0:
-            self._note(sum(legs[-1]), x)
-
-    def _note(self, t: float, x: Tensor) -> None:
-        if t > self._times[-1]:
-            self._times.append(t)
-            self._states.append(x.clone())
-
-    def _affordable(self, x: Tensor, ended: Run) -> int:
-        """How many landmarks for each member cost little beside the run."""
-        system, count = self._system, self._count
-        if system.plan.style == "loop":
-            count = min(count, _CALLS // len(x))
-        elif not takes_all_times_at_once(system, self._times[0], x):
-            count = min(count, _CALLS)
-        span = ended.t - self._times[0]
-        steps = ended.solver.steps(span, system.discrete)
-        if steps is None:
-            longest = float(ended.state.control[:, 1].nan_to_num(0).max())
-            steps = math.ceil(span / longest) if longest > 0 else count
-        # Half of them lie on the orbit, and each step of a map may have a rule of its own.
-        return max(_FEWEST_TIMES, min(count, 2 * steps if system.discrete else steps))
+def _affordable(record: Record, ended: Run) -> int:
+    """How many landmarks for each member cost little beside the run."""
+    system, x = record.system, record.states[0].x
+    count = _wanted(x)
+    if system.plan.style == "loop":
+        count = min(count, _CALLS // len(x))
+    elif not takes_all_times_at_once(system, record.times[0], x.nan_to_num(1)):
+        count = min(count, _CALLS)
+    span = record.times[-1] - record.times[0]
+    steps = record.solver.steps(span, system.discrete)
+    if steps is None:
+        longest = float(ended.state.control[:, 1].nan_to_num(0).max())
+        steps = math.ceil(span / longest) if longest > 0 else count
+    # Half of them lie on the orbit, and each step of a map may have a rule of its own.
+    return max(_FEWEST_TIMES, min(count, 2 * steps if system.discrete else steps))
 
 
 def _without_failures(states: Tensor) -> Tensor:

@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -66,6 +68,11 @@ class TorchdiffeqEngine(Engine):
         self._lean = self._replay is not None and not self._graph  # Nothing needs autograd.
         recordable = system.plan.route.mode != "forward" and solver.name not in _ITERATED
         self._recorder = Recorder() if recordable else None
+
+    def with_solver(self, solver: Solver) -> Self:
+        engine = super().with_solver(solver)
+        engine._stepper = replace(self._stepper, solver=solver)
+        return engine
 
     def compile(self) -> None:
         """Hand the traced derivative to torch.compile, which repays its build on long jobs."""

@@ -12,6 +12,7 @@ from torchdiffeq._impl.solvers import FixedGridODESolver
 from torchcdm.errors import one_of, positive, suggest, warn
 
 ENGINES = ("auto", "fused", "torchdiffeq")
+_MOST_STEPS = 1e15  # Beyond this, float64 cannot tell one step's time from the next.
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,11 @@ class Solver:
         """How many equal steps cover `span`, or None if the method chooses its own."""
         if discrete:
             return round(span)
+        if self.dt is not None and abs(span) > _MOST_STEPS * self.dt:
+            raise ValueError(
+                f"dt={self.dt:g} is too small to count: a span of {abs(span):g} would take over "
+                f"{_MOST_STEPS:.0e} steps. Use a longer dt, or leave it out for adaptive steps."
+            )
         if self.dt is None or not self.fixed:
             return None
         ratio = abs(span) / self.dt

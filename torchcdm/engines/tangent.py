@@ -6,15 +6,18 @@ V is stretched. After some steps the frame is factored again as QR, C becomes RC
 logarithms of the scales are added to the `Growth`.
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchcdm import dynamics
-from torchcdm.fields import Stability
+from torchcdm.engines.solver import Solver
+from torchcdm.fields import Stability, System
 from torchcdm.fields.layout import widest
 
 Tick = Callable[[float], None]
@@ -79,6 +82,21 @@ class Tangent:
     def requires_grad(self) -> bool:
         return any(part.requires_grad for part in (self.x, self.frame, self.coefficients))
 
+    @property
+    def peak(self) -> Tensor:
+        """The largest |x| so far, (B,), which sets the floor of the tolerance."""
+        return self.control[:, 3]
+
+    def with_peak(self, peak: Tensor) -> "Tangent":
+        return replace(self, control=torch.cat([self.control[:, :3], peak[:, None]], 1))
+
+    def at(self, leg: int) -> "Tangent":
+        """One state of a path, which has a leading axis of legs."""
+        return Tangent(*(getattr(self, part.name)[leg] for part in fields(self)))
+
+    def detach(self) -> "Tangent":
+        return Tangent(*(getattr(self, part.name).detach() for part in fields(self)))
+
 
 @dataclass(frozen=True)
 class Growth:
@@ -142,6 +160,14 @@ class Tally:
 
 class Engine(ABC):
     name: str
+    system: System
+    solver: Solver
+
+    def with_solver(self, solver: Solver) -> Self:
+        """The same method with another step or tolerance, which needs no new trace or build."""
+        engine = copy.copy(self)
+        engine.solver = solver
+        return engine
 
     @abstractmethod
     def advance(

@@ -42,9 +42,7 @@ class System:
     model: Model
     layout: Layout
     params: dict[str, Tensor]  # Each (B, ...).
-    inputs: (
-        Tensor | None
-    )  # (T, B, ...): a view of the user's own, never a copy. Read it by `clock`.
+    inputs: Tensor | None  # (T, B, ...): a view of the user's own. Read it by `clock`.
     plan: Plan = field(default_factory=Plan)
     leaves: tuple[Tensor, ...] = ()  # The field's tensors that want gradients.
     watch: Watch | None = None
@@ -165,10 +163,19 @@ class System:
         rows = slice(self.plan.size or 1)
         clock, state = self.planned(clock=kind).clock(t), x[rows].detach().clone()
         try:
-            tracer = self.select(rows).observe(clock, state, clock, state)
+            with Tracer([clock]) as tracer:
+                value = replace(self.select(rows), watch=tracer.watch).linearize(clock, state).value
+            tracer.require_complete()
         except (Untraceable, RuntimeError, TypeError, KeyError):
             return False
-        return not (tracer.has_read(clock) or tracer.watch.branches)
+        return not (tracer.is_live(value) or tracer.watch.branches)
+
+    def inputs_at(self, steps: Tensor, members: Tensor) -> Tensor:
+        """Each of these members' input at its own step."""
+        assert self.inputs is not None
+        places = members if self.input_rows is None else self.input_rows[members]
+        step = self.inputs[steps, places % self.inputs.shape[1]]
+        return replace(self, input_rows=None)._input(step)
 
     def _input(self, step: Tensor) -> Tensor:
         """The members' inputs for one step, in the model's dtype."""

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcdm.audit import audit_trial
 from torchcdm.engines.memory import available_bytes
 from torchcdm.engines.orthonormal import factor, random_frame
-from torchcdm.engines.rates import warn_of_coarse_steps
 from torchcdm.errors import warn
 from torchcdm.field_module import FieldModule
 from torchcdm.fields import System, own_modes, sample
@@ -162,7 +162,7 @@ class StabilityRegularizer(FieldModule):
         start: tuple[Tensor, ...] | None = x, frame.expand(len(x), -1, -1)
         span = max(self._settings.span, self.transient)
         if span and self._calls % _CALLS_BETWEEN_CHECKS == 0:
-            warn_of_coarse_steps(system, self._solver, t, x, span)
+            audit_trial(system, self._solver, t, x, [self.transient, self._settings.span])
         if start and self.transient:
             start = among_survivors(partial(self._settle, t), system, *start)
         measure = partial(self._measure, t + self.transient, target)

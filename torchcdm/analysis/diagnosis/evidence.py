@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torchdiffeq._impl.odeint import SOLVERS
 
+from torchcdm.analysis.diagnosis.equilibria import creeps_to_rest
 from torchcdm.analysis.diagnosis.survey import PARTS, Samples, Survey
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.statistics import standard_error
+from torchcdm.audit.signs import late_growth
 
 FEWEST_BLOCKS = 16
 _SIGMAS, _DRIFT_SIGMAS = 3.0, 5.0
@@ -42,21 +43,10 @@ class Motion:
 
     still: Tensor  # It is down to numerical error, or has fallen 10⁸-fold and still falls.
     slowing: Tensor  # In every variable, it is that or falls exponentially.
+    creeping: Tensor  # It falls as a power of time, on the way to an equilibrium.
     growing: Tensor  # In some variable it grows exponentially, as fast as tangent vectors do.
     unstable: Tensor  # An equilibrium at the last state would repel.
     escaped: Tensor  # And the state has grown beyond all proportion.
-
-
-def numerical_error(run: Run, frequency: Tensor, discrete: bool) -> Tensor:
-    """A generous rate (B,) at which the solver's errors could change an orbit's size."""
-    solver, dtype = run.solver, run.state.x.dtype
-    error = torch.full_like(frequency, 16 * torch.finfo(dtype).eps)
-    if solver.fixed and solver.dt:
-        order = getattr(SOLVERS[solver.name], "order", 4)
-        error += (frequency * solver.dt) ** order / math.factorial(order)
-    elif not discrete:
-        error += 4 * solver.tolerance(dtype)
-    return frequency * error
 
 
 def read_signs(times: Tensor, history: Tensor, rate: Tensor, error: Tensor) -> Signs:
@@ -87,10 +77,11 @@ def read_signs(times: Tensor, history: Tensor, rate: Tensor, error: Tensor) -> S
         worse = (after - before).abs() / allowed >= drift.abs() / limit
         drift, limit = (after - before).where(worse, drift), allowed.where(worse, limit)
         ended |= (before - after > allowed) & (after < before / 4) & (before > 0)
+    steady = late_growth(sums) > _LATE_E_FOLDS if len(sums) >= 4 else late > 0
     singular = exponents.isneginf()
     return Signs(
         margin.where(~singular, 0),
-        positive=(exponents > margin) & (late > _LATE_E_FOLDS) & ~ended,
+        positive=(exponents > margin) & (late > _LATE_E_FOLDS) & steady & ~ended,
         negative=(-exponents > noise + _E_FOLDS / whole) & (-late > _LATE_E_FOLDS) | singular,
         rising=(exponents > noise) & (last > 0) | (last > shear),
         regular=exponents < error + (2 * shear - _E_FOLDS / 2) / whole,
@@ -108,11 +99,15 @@ def _blur(run: Run, survey: Survey, samples: Samples, top: Tensor, attracts: Ten
     size, dtype = samples.size[-2:].amax(0), run.state.x.dtype
     limits = torch.finfo(dtype)
     rounding = 16 * (limits.eps * size.amax(1, keepdim=True) + limits.tiny)
-    if survey.system.discrete:  # Round-off lingers for as long as the map remembers it.
-        return rounding * (-1 / top).where(attracts, 1).clamp(1, limits.eps**-0.25)[:, None]
+    if survey.system.discrete:
+        # Round-off is passed on to the other variables, and lingers while the map remembers it.
+        cancellation = 4 * samples.rounding.amax(1, keepdim=True)
+        memory = (-1 / top).where(attracts, 1).clamp(1, limits.eps**-0.25)
+        return (rounding + cancellation) * memory[:, None]
     rate = survey.frequency.maximum(top.abs()).clamp(min=1 / survey.duration)
     tolerance = 0 if run.solver.fixed else run.solver.tolerance(dtype)
-    return rate[:, None] * (4 * rounding + tolerance * size + (run.solver.atol or 0))
+    displacement = 4 * rounding + tolerance * size + (run.solver.atol or 0)
+    return rate[:, None] * displacement + 4 * samples.rounding
 
 
 def read_motion(
@@ -138,6 +133,7 @@ def read_motion(
     return Motion(
         still=(still | falling & (speed[-1] * _ESCAPE < speed[0])).all(1),
         slowing=(falling | (speed[-1] <= blur)).all(1),
+        creeping=creeps_to_rest(survey, samples, exponents.shape[1]),
         growing=growing.any(1),
         unstable=survey.instability(exponents.shape[1]) > _E_FOLDS / survey.duration + doubt,
         escaped=(size[-5:].diff(dim=0) > 0).all(0) & (size[-1] > _ESCAPE * size[0]),

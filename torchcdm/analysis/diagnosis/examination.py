@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -10,17 +10,20 @@ from torch import Tensor
 
 from torchcdm.analysis.diagnosis import evidence
 from torchcdm.analysis.diagnosis.evidence import Motion, Signs
-from torchcdm.analysis.diagnosis.recurrence import Shape, find_shapes
+from torchcdm.analysis.diagnosis.recurrence import Shape
 from torchcdm.analysis.diagnosis.report import Check, Report
-from torchcdm.analysis.diagnosis.survey import Log, Samples, Survey
+from torchcdm.analysis.diagnosis.shapes import Scales, find_shapes
+from torchcdm.analysis.diagnosis.survey import Samples, Survey
 from torchcdm.analysis.diagnosis.verdicts import Case, decide
-from torchcdm.analysis.lyapunov import begin, measure, warn_of_doubts
+from torchcdm.analysis.lyapunov import Measurement, begin, measure, warn_of_doubts
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.resume import reopen
-from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.statistics import standard_error
-from torchcdm.engines import Task
+from torchcdm.audit import Doubt
+from torchcdm.audit.precision import numerical_error
+from torchcdm.audit.signs import find_false_signs
+from torchcdm.engines import Growth
 from torchcdm.engines.memory import require_memory
 from torchcdm.fields import own_modes
 
@@ -60,41 +63,46 @@ def diagnose(
         system, run = reopen(field, x0, duration, resume, params, given, solver)
     x, n, k = run.state.x, system.n, run.lost.shape[1]
     require_memory((_COPIES + 4 * k) * x.nbytes, x, k)
-    task, log = Task(trace=not system.discrete and n <= max(_TRACED_UP_TO, 2 * k)), Log()
-    spectrum = measure(system, run, duration, progress, trace=task.trace, observe=log)
-    warn_of_doubts(spectrum)
-    assert spectrum._run is not None
-    run, duration = spectrum._run, float(duration)
-    solved_by = replace(run.solver, engine="fused") if spectrum.engine == "fused" else run.solver
+    traced = not system.discrete and n <= max(_TRACED_UP_TO, 2 * k)
+    measured = measure(system, run, duration, progress, trace=traced, thorough=True)
+    warn_of_doubts(measured.spectrum)
     with progress_bar(progress, "Examining the orbit") as tick:
-        survey = Survey(system, task, solved_by, log, duration, tick)
-        report = _report(spectrum, run, survey, task.trace)
+        report = _report(measured, Survey(measured.record, tick), traced)
         tick(1)
     return report
 
 
-def _report(spectrum: Spectrum, run: Run, survey: Survey, traced: bool) -> Report:
+def _report(measured: Measurement, survey: Survey, traced: bool) -> Report:
+    spectrum, run = measured.spectrum, measured.spectrum._run
+    assert run is not None
     system, x, (size, k) = survey.system, run.state.x, run.lost.shape
     history = spectrum.history.cpu().double().reshape(-1, size, k)
     exponents = history[-1]
     samples = survey.sample(k)
-    error = evidence.numerical_error(run, survey.frequency, system.discrete)
+    error = numerical_error(run.solver, x.dtype, survey.frequency, system.discrete)
     # At a stiff sink f is round-off, and its frequency is not that of the leading exponents.
-    bias = evidence.numerical_error(run, survey.frequency.minimum(survey.pace), system.discrete)
+    bias = numerical_error(
+        run.solver, x.dtype, survey.frequency.minimum(survey.pace), system.discrete
+    )
     signs = evidence.read_signs(run.times, history, survey.frequency, bias)
     motion = evidence.read_motion(run, survey, samples, exponents, signs)
-    flow, flow_error, total = _volume(survey, samples, exponents, error, traced)
+    flow, flow_error, total = _volume(survey, samples, measured.growth, exponents, error, traced)
     checks = {
         "sum": total,
         "zero": _zero(survey, exponents, signs, motion),
         "drift": _worst(signs.drift, signs.drift_limit),
     }
-    ok, brief = run.state.status.cpu() == 0, len(survey.log.times) < evidence.FEWEST_BLOCKS
-    shapes = _shapes(survey, samples, exponents, signs, motion, error, ok & (not brief))
+    ok, brief = run.state.status.cpu() == 0, len(survey.times) < evidence.FEWEST_BLOCKS
+    doubts = _with_second_sign(measured, signs)
+    causes = [next((d.reason for d in doubts if d.members[i]), None) for i in range(size)]
+    sound = torch.tensor([cause is None for cause in causes], device="cpu")
+    shapes = _shapes(survey, samples, exponents, signs, motion, error, ok & sound & (not brief))
 
     facts = {
         "status": run.state.status,
         "exponents": exponents,
+        "frequency": survey.frequency,
+        "angles": (survey.angles.periods > 0).sum(1),
         "adds_up": ~total.failed | system.discrete,  # A map's check is only statistical.
         "lacks_zero": checks["zero"].failed,
     } | (vars(signs) | vars(motion))
@@ -105,8 +113,14 @@ def _report(spectrum: Spectrum, run: Run, survey: Survey, traced: bool) -> Repor
         "autonomous": survey.autonomous,
     }
     cases = (
-        Case(**{name: v[i] for name, v in columns.items()}, **shared, brief=brief, shape=shape)
-        for i, shape in enumerate(shapes)
+        Case(
+            **{name: v[i] for name, v in columns.items()},
+            **shared,
+            brief=brief,
+            shape=shapes[i],
+            doubt=causes[i],
+        )
+        for i in range(size)
     )
     verdicts, reasons = map(list, zip(*map(decide, cases), strict=True))
 
@@ -129,6 +143,19 @@ def _report(spectrum: Spectrum, run: Run, survey: Survey, traced: bool) -> Repor
     )
 
 
+def _with_second_sign(measured: Measurement, signs: Signs) -> list[Doubt]:
+    """The run's doubts, and those about λ₂ where the verdict would be `hyperchaotic`."""
+    if measured.sums.shape[2] == 1:
+        return measured.doubts
+    tested = signs.positive[:, :2].all(1)
+    for doubt in measured.doubts:
+        tested = tested & ~doubt.members
+    found = find_false_signs(measured.record, measured.sums, tested, column=1)
+    for doubt in found:
+        doubt.announce()
+    return measured.doubts + found
+
+
 def _mean(blocks: Tensor) -> tuple[Tensor, Tensor]:
     """The mean over the first axis, and its standard error."""
     mean = blocks.mean(0)
@@ -136,22 +163,22 @@ def _mean(blocks: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _volume(
-    survey: Survey, samples: Samples, exponents: Tensor, error: Tensor, traced: bool
+    survey: Survey, samples: Samples, growth: Growth, exponents: Tensor, error: Tensor, traced: bool
 ) -> tuple[Tensor, Tensor, Check]:
     """The mean entropy flow rate, its standard error, and the exponents' sum against it."""
-    growths, duration, n = survey.log.growths, survey.duration, survey.system.n
+    duration, n = survey.duration, survey.system.n
     flow, flow_error = _mean(samples.volume)
-    times = error.new_tensor([survey.log.times[-1] - duration, *survey.log.times])
+    times = error.new_tensor([survey.times[-1] - duration, *survey.times])
 
-    def average(integrals: list[Tensor]) -> tuple[Tensor, Tensor]:
-        sums = torch.stack([torch.zeros_like(integrals[0]), *integrals]).cpu().double().cumsum(0)
+    def average(integrals: Tensor) -> tuple[Tensor, Tensor]:
+        sums = torch.cat([torch.zeros_like(integrals[:1]), integrals]).cpu().double().cumsum(0)
         return sums[-1] / duration, standard_error(times - times[0], sums)
 
-    total, total_error = average([growth.logs.sum(1) for growth in growths])
+    total, total_error = average(growth.logs.sum(2))
     forgiven = n * error.minimum(survey.frequency * _SUM_TOLERANCE / 10)
     limit = _SUM_TOLERANCE * (exponents.abs().sum(1) + 1 / duration) + forgiven
     if traced:
-        flow, flow_error = average([growth.trace for growth in growths])
+        flow, flow_error = average(growth.trace)
     else:
         limit = limit + 5 * flow_error.hypot(total_error)
     if exponents.shape[1] < n:
@@ -162,7 +189,7 @@ def _volume(
 
 def _zero(survey: Survey, exponents: Tensor, signs: Signs, motion: Motion) -> Check:
     """The exponent that is nearest zero, where the flow's own direction must give one."""
-    due = ~(motion.still | motion.slowing | motion.growing)
+    due = ~(motion.still | motion.slowing | motion.creeping | motion.growing)
     due &= survey.autonomous and not survey.system.discrete
     if exponents.shape[1] < survey.system.n:
         due &= exponents[:, -1] < 0
@@ -186,13 +213,17 @@ def _shapes(
     wanted: Tensor,
 ) -> list[Shape]:
     """Look at the shape of each orbit for as long as its verdict could depend on it."""
-    wanted = wanted & ~(motion.still | motion.growing) & (survey.frequency * survey.duration > 4)
-    wanted &= ~(motion.slowing if survey.autonomous else signs.negative[:, 0])
+    # A cycle that lingers beside a saddle can seem, at the times sampled, to rest or to grow.
+    lingers = motion.unstable & signs.regular[:, 0] & (not survey.system.discrete)
+    dying = motion.slowing | motion.creeping if survey.autonomous else signs.negative[:, 0]
+    wanted = wanted & (lingers | ~(motion.still | motion.growing | dying))
+    wanted &= survey.frequency * survey.duration > 4
     passes = torch.where(signs.regular[:, 0] | signs.ended[:, 0], math.inf, 1).where(wanted, 0)
     across = 0 if survey.system.discrete else 1  # The first exponent that is not along the orbit.
     pull = torch.zeros_like(error)
     if survey.autonomous and across < exponents.shape[1]:
         pull = -exponents[:, across].where(signs.negative[:, across] & ~signs.rising[:, 0], 0)
-    size, limits = samples.size.amax(0), torch.finfo(survey.log.states[0].x.dtype)
+    size, limits = samples.size.amax(0), torch.finfo(survey.states[0].x.dtype)
     size = size + limits.eps**0.5 * size.amax(1, keepdim=True) + limits.tiny
-    return find_shapes(survey, size, pull, error, passes)
+    regular = signs.regular[:, 0] & ~signs.negative[:, 0]
+    return find_shapes(survey, Scales(size, pull, error), passes, regular)

@@ -6,18 +6,12 @@ point from its cycles. The shape of the orbit can.
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-import torch
 from numpy.lib.stride_tricks import sliding_window_view
-from torch import Tensor
 
-from torchcdm.analysis.diagnosis.survey import Survey
-
-_PASSES = ((1, 512), (1, 2048), (5, 2048), (29, 2048), (211, 2048))  # Stride, and samples.
-_MOST_COLUMNS, _ENTRIES_AT_ONCE = 1024, 2**23
 _STENCIL = 8  # Samples through which an interpolating polynomial passes.
+SHORTEST_PATH = 2 * _STENCIL
 _WIDEST_GAP = 2e-4  # Of the orbit's size. A wider one is never put down to numerical error.
 _NEARLY_THERE = 0.03  # The distance still to go to an attracting cycle, of the orbit's size.
 _STEADY, _STEADY_MISS = 1e-3, 1e-2  # Changes in the averages of the orbit, and of its near miss.
@@ -32,53 +26,24 @@ class Shape:
     period: float | None = None
     open_for: float = 0.0  # For so long it did not close, nor come any nearer to closing.
     steady: bool = False  # Its averages converge as fast as only a regular orbit's do.
+    neutral_for: float = 0.0  # Beyond the run, for so long neighbours neither fled nor closed in.
 
     @property
     def torus(self) -> bool:
         return self.steady and self.open_for > 0
 
 
-def find_shapes(
-    survey: Survey, size: Tensor, pull: Tensor, error: Tensor, passes: Tensor
-) -> list[Shape]:
-    """Follow each member for up to `passes` (B,) ever longer stretches, until its shape is known.
+@dataclass(frozen=True)
+class Closure:
+    """What the returns of one path show."""
 
-    `size` (B, n) is the scale of each variable. `pull` (B,) is the rate at which a cycle would
-    attract, or 0, and `error` (B,) the rate at which numerical error builds up.
-    """
-    shapes, steps, n = [Shape() for _ in size], survey.steps(), size.shape[1]
-    columns = slice(None, None, math.ceil(n / _MOST_COLUMNS))
-    discrete = survey.system.discrete
-    closure = partial(_map_closure, survey.autonomous) if discrete else _flow_closure
-    covered = torch.zeros_like(steps)
-    for number, (stride, count) in enumerate(_PASSES):
-        known = [bool(s.period) or (s.torus and stride > 1) for s in shapes]
-        wanted = (
-            ~torch.tensor(known, device="cpu") & (passes > number) & (covered < survey.duration)
-        )
-        covered = steps * stride * count
-        for step in steps[wanted].unique().tolist():
-            members = (wanted & (steps == step)).nonzero()[:, 0]
-            for rows in members.split(max(1, _ENTRIES_AT_ONCE // count // min(n, _MOST_COLUMNS))):
-                paths = survey.stretch(rows, step * stride, count, columns)
-                for row, x in zip(rows.tolist(), paths.unbind(1), strict=True):
-                    if len(x) < 2 * _STENCIL or not x.isfinite().all():
-                        continue
-                    y = (x / size[row, columns].maximum(x.abs().amax(0))).numpy()
-                    shape, h = shapes[row], step * stride
-                    shape.steady |= _is_steady(y, float(error[row]) * h, _STEADY)
-                    if stride == 1 or not discrete:
-                        lag, is_open = closure(y, float(pull[row]) * h, float(error[row]) * h)
-                        shape.period = lag * h if lag else None
-                        if is_open or stride == 1:
-                            shape.open_for = is_open * h * len(y) / 2
-    return shapes
+    lag: float | None = None  # The least period, in samples.
+    open: bool = False  # No return comes anywhere near closing.
+    steady: bool = False  # The gap at the nearest return is regular too.
 
 
-def _map_closure(
-    autonomous: bool, y: np.ndarray, pull: float, error: float
-) -> tuple[float | None, bool]:
-    """The least period of the states y (T, n), and whether they clearly have none."""
+def map_closure(autonomous: bool, y: np.ndarray, pull: float, error: float) -> Closure:
+    """Of the states y (T, n). Rates are per step."""
     lags = np.arange(1, len(y) // 2 + 1)
     ends = np.linspace(len(y) // 2, len(y) - 1, 9).astype(int)
     gaps = np.sort([np.abs(y[end] - y[end - lags]).max(1) for end in ends], 0)
@@ -89,20 +54,20 @@ def _map_closure(
     for lag in lags[gaps <= allowed]:
         # One return is enough for an autonomous map. A drive may do anything between two.
         if autonomous or np.abs(y[lag:] - y[:-lag]).max() <= allowed[lag - 1]:
-            return float(lag), False
+            return Closure(float(lag))
     lag = int(gaps[: len(lags) // 2].argmin()) + 1
     miss = y[lag:] - y[:-lag]
     wraps = np.abs(miss) > 0.9 * np.ptp(y, axis=0)
     miss = np.where(wraps, np.median(miss, 0), miss)
     wide = gaps.min() > _WIDEST_GAP * np.ptp(y, axis=0).max() / 10
-    return None, bool(wide) and _misses_steadily(miss, error * lag)
+    return Closure(open=bool(wide), steady=_misses_steadily(miss, error * lag))
 
 
-def _flow_closure(y: np.ndarray, pull: float, error: float) -> tuple[float | None, bool]:
+def flow_closure(y: np.ndarray, pull: float, error: float) -> Closure:
     """The same for a flow, whose returns fall between the samples. Rates are per sample."""
     extent, delay = np.ptp(y, axis=0).max(), 2
     if extent == 0:
-        return None, False
+        return Closure()
     y = np.concatenate([y[: -2 * delay], y[delay:-delay], y[2 * delay :]], 1) / extent
     windows = sliding_window_view(y, _STENCIL + 1, axis=0)  # Centred on y[_STENCIL // 2 :].
     centres = windows[..., _STENCIL // 2]
@@ -112,12 +77,15 @@ def _flow_closure(y: np.ndarray, pull: float, error: float) -> tuple[float | Non
     dips = 1 + np.flatnonzero((distance[1:-1] < distance[:-2]) & (distance[1:-1] <= distance[2:]))
     dips = dips[dips > start + 2]
     if not len(dips):
-        return None, False
+        return Closure()
     offsets, gaps = _nearest(windows[dips] - centres[start, :, None])
     lags = dips + offsets - start
     doubt = roughness[dips] + error * lags / extent
     to_go = _NEARLY_THERE * -np.expm1(-pull * lags)
-    closed = (gaps <= doubt.clip(max=_WIDEST_GAP)) | (gaps + roughness[dips] <= to_go)
+    # Where the orbit hardly moves, as beside a saddle, nearness is no sign of a return.
+    stride = np.abs(centres[start + 1] - centres[start]).max()
+    closed = gaps <= doubt.clip(max=min(_WIDEST_GAP, 3 * stride))
+    closed |= gaps + roughness[dips] <= to_go
     # Orbits that linger ever longer at saddles also return, but not twice in the same time.
     again = np.abs(lags[:, None] / lags - 2) < 0.02
     closed &= (again & (gaps < _NEARLY_THERE)[:, None]).any(0)
@@ -126,14 +94,14 @@ def _flow_closure(y: np.ndarray, pull: float, error: float) -> tuple[float | Non
         # An orbit that nears its cycle from alternate sides closes first after two turns.
         for earlier, gap in zip(lags[lags < lag], gaps, strict=False):
             if pull and gap < _NEARLY_THERE and abs(lag / earlier - round(lag / earlier)) < 0.01:
-                return float(earlier), False
-        return float(lag), False
+                return Closure(float(earlier))
+        return Closure(float(lag))
     if len(dips) < 8 or (gaps <= 3 * doubt).any():
-        return None, False
+        return Closure()
     best = int(np.where(lags < len(y) / 4, gaps, np.inf).argmin())
     whole = dips[best] - start
     later = windows[whole:] @ (_FIT @ offsets[best] ** _POWERS)
-    return None, _misses_steadily(later - centres[:-whole], doubt[best])
+    return Closure(open=True, steady=_misses_steadily(later - centres[:-whole], doubt[best]))
 
 
 def _misses_steadily(miss: np.ndarray, error: float) -> bool:
@@ -141,7 +109,7 @@ def _misses_steadily(miss: np.ndarray, error: float) -> bool:
 
     It shrinks on the way to a weakly attracting cycle, and is erratic in a narrow band of chaos.
     """
-    return bool(np.ptp(miss, axis=0).max() <= error) or _is_steady(miss, error, _STEADY_MISS)
+    return bool(np.ptp(miss, axis=0).max() <= error) or is_steady(miss, error, _STEADY_MISS)
 
 
 def _nearest(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -155,7 +123,7 @@ def _nearest(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return s, np.abs(value).max(1)
 
 
-def _is_steady(y: np.ndarray, error: float, tolerance: float) -> bool:
+def is_steady(y: np.ndarray, error: float, tolerance: float = _STEADY) -> bool:
     """Whether smoothly weighted averages over the two halves of y (T, n) agree.
 
     On a torus they converge faster than any power of T. Chaos gives 1/√T, and a spiral drifts.

@@ -7,6 +7,9 @@ from torchcdm.status import Status
 
 Verdict = tuple[str, str]  # With its reason.
 
+# Tangent vectors that only shear for so many radians leave no room for an exponent above 0.01 ω.
+_LONG_REGULAR = 350
+
 _FINER = "Try a smaller dt or rtol, or float64"
 _MIXED = " The exponents include the approach: try a longer transient."
 
@@ -20,6 +23,9 @@ class Case:
     discrete: bool
     autonomous: bool
     brief: bool
+    doubt: str | None  # Why its numbers cannot be trusted.
+    frequency: float
+    angles: int  # How many of its variables go round and round.
     exponents: list[float]
     margin: list[float]
     positive: list[bool]
@@ -32,6 +38,7 @@ class Case:
     ended: list[bool]
     still: bool
     slowing: bool
+    creeping: bool
     growing: bool
     unstable: bool
     escaped: bool
@@ -55,6 +62,8 @@ def decide(case: Case) -> Verdict:
             "The step size collapsed, as at a singularity, on a sliding surface or in a very stiff "
             "system. Try another start, or smooth the field."
         )
+    if case.doubt:
+        return _undecided(case.doubt)
     if case.brief:
         return _undecided("The run has too few steps to judge. Try a longer duration.")
     if case.escaped and case.growing:
@@ -65,9 +74,16 @@ def decide(case: Case) -> Verdict:
         )
     if not case.adds_up:
         return _undecided(f"The exponents do not add up to the mean of Tr A. {_FINER}.")
+    if case.shape.period and not case.discrete and case.regular[0] and not case.lacks_zero:
+        return _regular(case)
     repeats = case.discrete and case.shape.period == 1
     if case.still or repeats or (case.slowing and case.autonomous):
         return _at_rest(case)
+    if case.creeping:
+        return "fixed point", (
+            "The motion dies out as a power of time, on the way to an equilibrium that does not "
+            f"repel. That is why {case.quote(0)} is so near zero."
+        )
     if case.growing:
         return _undecided(
             "The motion was still growing exponentially, which is instability and not chaos. Try "
@@ -76,7 +92,7 @@ def decide(case: Case) -> Verdict:
     if case.lacks_zero:
         return _undecided(
             "An autonomous flow that keeps moving has a zero exponent, but none was found. Try a "
-            "longer transient, or a smaller dt or rtol. A field with jumps does this too."
+            "longer transient, or a smaller dt or rtol."
         )
     if case.positive[0]:
         return _expanding(case)
@@ -158,17 +174,17 @@ def _regular(case: Case) -> Verdict:
     if case.negative[0]:
         return _undecided(
             f"{top} is negative, but the orbit has neither stopped nor closed. Try a longer "
-            "transient. If a variable is an angle, wrap it."
+            "transient."
         )
-    one_zero = case.n < 3 or any(case.negative[1:2])
+    one_zero = (case.n < 3 and case.angles < 2) or any(case.negative[1:2])
     cycle_only = case.autonomous and not case.discrete and one_zero
-    if shape.torus and case.regular[0] and case.sharp[0] and not cycle_only:
+    sharp = case.sharp[0] or shape.neutral_for * case.frequency > _LONG_REGULAR
+    if shape.torus and case.regular[0] and sharp and not cycle_only:
         return "quasi-periodic", (
             f"{top} is within {case.margin[0]:.2g} of zero, and the orbit's averages converge as "
             f"on a torus. It has no period below {shape.open_for:.3g}."
         )
     return _undecided(
         f"{top} has no clear sign (a zero exponent could reach {case.margin[0]:.2g}), and the "
-        "orbit has not settled on a point, a cycle or a torus. Try ten times the duration. If a "
-        "variable is an angle that keeps growing, use its cosine and sine."
+        "orbit has not settled on a point, a cycle or a torus. Try ten times the duration."
     )

@@ -114,7 +114,7 @@ class Sweep:
     def run(self, start: int, stop: int, tick: Tick) -> Chunk:
         with held_warnings() as messages:
             system, run = self.begin(torch.arange(start, stop, device="cpu"))
-            spectrum = measure(system, run, self.duration, tick=tick)
+            spectrum = measure(system, run, self.duration, tick=tick).spectrum
         arrays = {name: getattr(spectrum, name).cpu() for name in RESULTS}
         return Chunk(start, stop, spectrum.engine, list(dict.fromkeys(messages)), arrays)
 

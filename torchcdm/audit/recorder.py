@@ -1,0 +1,62 @@
+"""An engine that keeps a `Record` of the run that it makes."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+
+from torchcdm.audit.record import Record, evenly
+from torchcdm.audit.steps import require_countable_step
+from torchcdm.engines import Engine, Growth, Tangent
+from torchcdm.engines.tangent import Leg, Tick, part_of
+
+_STATES = 32  # About how many are kept.
+_LEAST_STEPS = 8  # Between two of them, since each stop has a cost.
+
+
+class Recorder(Engine):
+    """For one run over these legs, which may be of any length."""
+
+    def __init__(self, engine: Engine, start: Tangent, legs: list[Leg]) -> None:
+        t, span = legs[0][0], sum(legs[-1]) - legs[0][0]
+        require_countable_step(engine.system, engine.solver, t, start.x, span)
+        self.name, self.system, self.solver = engine.name, engine.system, engine.solver
+        self.record = Record(engine, t, start, [span for _, span in legs])
+        self._engine, self._gap = engine, abs(span) / _STATES
+
+    def advance(
+        self, state: Tangent, t: float, span: float, tick: Tick | None = None
+    ) -> tuple[Tangent, Growth]:
+        pieces, sums = self._pieces(t, span), []
+        for index, (start, length) in enumerate(pieces):
+            part = tick and part_of(tick, index / len(pieces), 1 / len(pieces))
+            state, growth = self._engine.advance(state, start, length, part)
+            sums.append(growth.packed)
+            self._note(start + length, state)
+        return state, replace(growth, packed=torch.stack(sums).sum(0))
+
+    def follow(
+        self, state: Tangent, legs: list[Leg], tick: Tick | None = None, keep: bool = False
+    ) -> tuple[Tangent, Growth]:
+        if not keep or any(len(self._pieces(*leg)) > 1 for leg in legs):
+            return super().follow(state, legs, tick, keep)
+        path, growth = self._engine.follow(state, legs, tick, keep)
+        for index in evenly(len(legs), _STATES).tolist():
+            self._note(sum(legs[index]), path.at(index))
+        return path, growth
+
+    def _pieces(self, t: float, span: float) -> list[Leg]:
+        """Fixed steps are checked between a leg's ends too. Cutting it there changes no step."""
+        steps = None if self.system.discrete else self.solver.steps(span, discrete=False)
+        count = min(int(abs(span) / self._gap), steps // _LEAST_STEPS) if steps else 1
+        if not steps or count < 2:
+            return [(t, span)]
+        edges = [piece * steps // count * span / steps for piece in range(count)] + [span]
+        return [(t + start, end - start) for start, end in pairwise(edges)]
+
+    def _note(self, t: float, state: Tangent) -> None:
+        """The latest state is always kept, in place of one that came too soon."""
+        times = self.record.times
+        if len(times) > 1 and abs(times[-1] - times[-2]) < self._gap / 2:
+            del times[-1], self.record.states[-1]
+        self.record.add(t, state)

@@ -1,0 +1,137 @@
+"""What the operations of one call say about a field: its switches, its angles, its round-off."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcdm.fields.modes import tensors_in
+from torchcdm.fields.probes import noise
+from torchcdm.fields.system import System
+from torchcdm.fields.tracing import Tracer
+
+# These can jump though they return real numbers. Any operation that returns integers or truth
+# values can too. A kink, as in relu, abs or clamp, has a continuous value.
+_DISCONTINUOUS = {
+    *("sign", "sgn", "copysign", "heaviside", "threshold", "hardshrink", "atan2", "angle"),
+    *("floor", "ceil", "round", "trunc", "frac", "remainder", "fmod", "floor_divide"),
+    *("threshold_backward", "leaky_relu_backward", "hardtanh_backward", "_prelu_kernel_backward"),
+}
+# Together these can make a jump too, as in x/|x|.
+_MAGNITUDES = {"abs", "sqrt", "rsqrt", "linalg_vector_norm", "norm"}
+_QUOTIENTS = {"div", "reciprocal", "rsqrt"}
+
+_CIRCULAR = {"sin", "cos", "tan"}
+_MODULAR = {"remainder", "fmod"}
+
+# Where terms are added, and may cancel.
+_SUMS = {
+    *("add", "sub", "rsub", "sum", "mean", "cumsum", "lerp", "addcmul", "addcdiv"),
+    *("dot", "mv", "mm", "bmm", "addmv", "addmm", "baddbmm", "convolution", "_fft_r2c", "_fft_c2r"),
+}
+_ROUNDING_TRIALS = 3
+
+
+@dataclass(frozen=True)
+class Operations:
+    """About the operations that depend on the state."""
+
+    may_jump: bool
+    phases: Tensor  # The arguments of its periodic functions, in turns, in float64 on the CPU.
+    coarsest_phase: float  # The widest spacing of floats at any sine's argument, in radians.
+    size: int  # How many numbers it computes for one member.
+
+
+def read_operations(system: System, t: float, x: Tensor, member: int) -> Operations:
+    """From one call on one of the states x (B, n), or on all if the field needs that."""
+    rows = slice(None) if system.plan.size else slice(member, member + 1)
+    system, state = system.select(rows), x[rows].detach().clone()
+    with _Reader([state]) as reader:
+        replace(system, watch=reader.watch).value(t, state)
+    names = reader.names
+    divides_by_magnitude = bool(names & _MAGNITUDES and names & _QUOTIENTS)
+    return Operations(
+        may_jump=reader.decides or divides_by_magnitude or bool(names & _DISCONTINUOUS),
+        phases=torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *reader.phases]),
+        coarsest_phase=reader.coarsest_phase,
+        size=sum(result.numel() for result in reader.results) // len(state),
+    )
+
+
+def rounding_error(system: System, t: float, x: Tensor) -> Tensor:
+    """About how far round-off moves each value of the field at the states x, (B, n).
+
+    It is set by the terms that are summed, which may be far larger than their sum. So the field
+    is run again with every term moved in its last digit, as in stochastic arithmetic.
+    """
+    value = system.value(t, x)
+    error = torch.zeros_like(value)
+    for seed in range(_ROUNDING_TRIALS):
+        state = x.detach().clone()
+        with _Jitter([state], seed):
+            moved = system.value(t, state)
+        error = error.maximum((moved - value).abs().nan_to_num(0, 0))
+    return error
+
+
+def _name(func: Any) -> str:
+    return func.overloadpacket.__name__.removesuffix("_")
+
+
+class _Reader(Tracer):
+    def __init__(self, sources: list[Tensor]) -> None:
+        super().__init__(sources)
+        self.names: set[str] = set()
+        self.phases: list[Tensor] = []
+        self.coarsest_phase = 0.0
+        self._discrete_result = False
+
+    @property
+    def decides(self) -> bool:
+        return self._discrete_result or any(self.is_live(v) for _, v in self.watch.exits)
+
+    def record(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        name = "floor_divide" if kwargs.get("rounding_mode") else _name(func)
+        self.names.add(name)
+        if name in _CIRCULAR:
+            self._note_angle(args[0].real)
+        elif name == "exp" and args[0].is_complex():
+            self._note_angle(args[0].imag)
+        elif name == "polar":
+            self._note_angle(args[1])
+        elif name in _MODULAR:
+            self._note_phase(args[0] / args[1])
+        result = func(*args, **kwargs)
+        made = list(tensors_in(result))
+        continuous = all(part.is_floating_point() or part.is_complex() for part in made)
+        self._discrete_result |= not (made and continuous)
+        return result
+
+    def _note_angle(self, radians: Tensor) -> None:
+        if radians.is_floating_point() and radians.numel():
+            spacing = torch.finfo(radians.dtype).eps * float(radians.detach().abs().max())
+            self.coarsest_phase = max(self.coarsest_phase, spacing)
+            self._note_phase(radians.detach().cpu().double() / math.tau)
+
+    def _note_phase(self, turns: Tensor) -> None:
+        self.phases.append(turns.detach().cpu().double().flatten())
+
+
+class _Jitter(Tracer):
+    def __init__(self, sources: list[Tensor], seed: int) -> None:
+        super().__init__(sources)
+        self._seed = seed
+
+    def record(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+        if _name(func) not in _SUMS:
+            return func(*args, **kwargs)
+        written = int(func._schema.is_mutable)
+        return func(*args[:written], *map(self._moved, args[written:]), **kwargs)
+
+    def _moved(self, term: Any) -> Any:
+        if not (isinstance(term, Tensor) and term.is_floating_point() and self.is_live(term)):
+            return term
+        self._seed += _ROUNDING_TRIALS
+        return term * (1 + torch.finfo(term.dtype).eps * noise(term, self._seed).sign())
