@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchcdm.audit import audit_path
 from torchcdm.dynamics import DYNAMICS
 from torchcdm.errors import one_of
 from torchcdm.field_module import FieldModule
@@ -95,7 +96,14 @@ class _Evolution(FieldModule):
         return system, x, times
 
     def _carry(self, system: System, x: Tensor, units: Tensor, times: list[float]) -> Transport:
-        return transport(system, self._dynamics, self._solver, self._adjoint, x, units, times)
+        path, record = transport(
+            system, self._dynamics, self._solver, self._adjoint, x, units, times
+        )
+        training = path.growth.requires_grad
+        if record is not None and (self._audit_is_due or not training):
+            audit_path(record)
+        self._calls += 1
+        return path
 
     def _shift(self, path: Transport, growth: Tensor) -> Tensor:
         """The integral of what the generator subtracts, for a state whose own growth is given."""

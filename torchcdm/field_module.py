@@ -10,6 +10,7 @@ from torchcdm.fields import Memory
 from torchcdm.fields.markers import require_callable
 
 _DEFAULT_ENGINE = "torchdiffeq"
+_CALLS_BETWEEN_AUDITS = 100  # Training can outgrow dt, but auditing every step would slow it.
 
 
 class FieldModule(nn.Module):
@@ -17,6 +18,7 @@ class FieldModule(nn.Module):
 
     field: Callable[..., object]
     _memory: Memory
+    _calls = 0  # Since a setting last changed.
 
     def __init__(self, field: Callable[..., object], solver: Mapping[str, object]) -> None:
         super().__init__()
@@ -38,6 +40,10 @@ class FieldModule(nn.Module):
     def __setstate__(self, state: dict[str, object]) -> None:
         super().__setstate__(state)
         self._forget_field()  # Plans are filed under the identity of the original's field.
+
+    @property
+    def _audit_is_due(self) -> bool:
+        return self._calls % _CALLS_BETWEEN_AUDITS == 0
 
     @property
     def method(self) -> str:
@@ -81,7 +87,9 @@ class FieldModule(nn.Module):
 
     def _set_option(self, name: str, value: object) -> None:
         self._solver = Solver.parse(asdict(self._solver) | {name: value}, engine=_DEFAULT_ENGINE)
+        self._calls = 0
 
     def _forget_field(self) -> None:
         """Have the next call check the field again."""
         self._memory = {}
+        self._calls = 0

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchcdm.audit import Recorder, audit_path
+from torchcdm.audit import Record, Recorder
 from torchcdm.dynamics import Dynamics
 from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
 from torchcdm.engines.orthonormal import factor, is_lost
@@ -60,8 +60,11 @@ def transport(
     x: Tensor,
     units: Tensor,
     times: list[float],
-) -> Transport:
-    """Evolve the unit columns `units` (B, n, c), real or complex, from the states x."""
+) -> tuple[Transport, Record | None]:
+    """Evolve the unit columns `units` (B, n, c), real or complex, from the states x.
+
+    The record is None if there is only one time.
+    """
     copies = 2 if units.is_complex() else 1
     frame, coefficients, log_volume = _factor_start(units)
     complete = frame.shape[1] == frame.shape[2]
@@ -70,6 +73,7 @@ def transport(
     k, c = coefficients.shape[1:]
     parts = [part[None] for part in (start.x, start.frame, start.coefficients)]
     status, sums = start.status, x.new_zeros(1, len(x), 2 * k + c + task.sums(k))
+    record = None
     if legs := [(before, after - before) for before, after in pairwise(times)]:
         span = times[-1] - times[0]
         plan = _ADJOINT if adjoint else None
@@ -82,7 +86,7 @@ def transport(
         parts = [torch.cat(pair) for pair in zip(parts, later, strict=True)]
         status, sums = path.status[-1], torch.cat([sums, _running_sum(growth.packed)])
         warn_of_failures(status)
-        audit_path(recorder.record)
+        record = recorder.record
 
     # A failed member's NaN is put back at the end, so that it cannot reach any gradient.
     orbits, frames, carried = parts[0], parts[1].nan_to_num(1), parts[2].nan_to_num(1)
@@ -90,7 +94,7 @@ def transport(
     expansion = totals.logs.sum(-1) / copies  # By Liouville, it is ∫ Tr A dt for a complete frame.
     vectors = frames @ carried
     stretching = (carried * (totals.stretch @ carried)).sum(-2) if task.turns else totals.scales
-    return Transport(
+    carried_along = Transport(
         system=system,
         times=times,
         x=orbits,
@@ -103,6 +107,7 @@ def transport(
         stretching=stretching,
         divergence=totals.trace if task.trace else expansion,
     )
+    return carried_along, record
 
 
 def _running_sum(terms: Tensor) -> Tensor:

@@ -68,7 +68,9 @@ def test_a_centre_is_periodic_though_it_has_two_zero_exponents():
 
 
 def test_a_centre_that_only_the_solver_damps_is_not_a_sink():
-    assert cdm.diagnose(systems.HarmonicOscillator(1), [1.0, 0], 1e6, dt=0.4).verdict == "undecided"
+    with pytest.warns(RuntimeWarning, match="energy"):
+        report = cdm.diagnose(systems.HarmonicOscillator(1), [1.0, 0], 1e6, dt=0.4)
+    assert report.verdict == "undecided"
 
 
 def test_a_stiff_sink_is_decided_with_a_fixed_step():
@@ -213,3 +215,78 @@ def test_verdicts_do_not_depend_on_units(time_power, state_power):
     report = cdm.diagnose(field, [metre, 0], 80 * second, params=params, engine="fused")
     assert report.verdict == ["fixed point", "periodic"]
     assert period(report.reason[1]) == pytest.approx(2 * math.pi * second, rel=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_cycle_of_rounding_errors_in_a_contraction_is_a_fixed_point(dtype):
+    for _ in range(4):
+        net = nn.Sequential(nn.Linear(8, 64), nn.Tanh(), nn.Linear(64, 8)).requires_grad_(False)
+        net[0].weight *= 0.3
+        net[2].bias += 0.003 - net(torch.zeros(8))
+        report = cdm.diagnose(cdm.Map(net), torch.randn(8, dtype=dtype), 200, k=1)
+        assert report.verdict == "fixed point"
+
+
+def test_a_tiny_true_cycle_beside_a_large_offset_is_not_round_off():
+    step = cdm.Map(lambda x: 1 + 1e-9 * 3.2 * (x - 1) / 1e-9 * (1 - (x - 1) / 1e-9))
+    assert cdm.diagnose(step, [1 + 3e-10], 400).verdict == "periodic"
+
+
+@pytest.mark.parametrize("turn", [math.tau, 1, 360])
+def test_a_rotating_pendulum_closes_in_any_unit_of_angle(turn):
+    def field(x):
+        return stack([x[1] * turn / math.tau, -torch.sin(x[0] * math.tau / turn)])
+
+    report = cdm.diagnose(field, [0.0, 2.5], 1000)
+    assert period(report.reason) == pytest.approx(1.6 * 1.9953028, abs=1e-3)  # 2kK(k), k = 0.8.
+
+
+def test_many_locked_phases_turn_together():
+    speeds = torch.linspace(0.5, 1.5, 80, dtype=torch.float64)
+
+    def kuramoto(angles):
+        return speeds + 3 * torch.sin(angles[None] - angles[:, None]).mean(1)
+
+    report = cdm.diagnose(kuramoto, torch.randn(80).double(), 200, k=2)
+    assert report.verdict == "periodic"
+    assert period(report.reason) == pytest.approx(math.tau, abs=1e-3)
+
+
+def test_a_circle_map_need_not_wrap_its_angle():
+    def circle(x, shift=0.0):
+        return x + shift - 0.1 * torch.sin(math.tau * x)
+
+    report = cdm.diagnose(cdm.Map(circle), [0.1], 4000, params={"shift": [0.5, GOLDEN]})
+    assert report.verdict == ["periodic", "quasi-periodic"]
+
+
+def test_a_slope_under_a_sine_is_not_taken_for_an_angle():
+    def field(x):
+        return 2 + x.sin() + 1e-4 * x
+
+    assert cdm.diagnose(field, [0.0], 500).verdict == "undecided"
+
+
+def test_populations_that_crash_and_recover_are_periodic():
+    report = cdm.diagnose(lambda u: stack([u[0] * (1 - u[1]), u[1] * (u[0] - 1)]), [100, 1], 20000)
+    assert report.verdict == "periodic"
+    assert period(report.reason) == pytest.approx(105.717, abs=0.01)  # From SciPy, in logarithms.
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_regular_henon_heiles_orbits_near_resonance_are_tori(dtype):
+    field = systems.HenonHeiles()
+    starts = stack([field.start(1 / 24, y) for y in (-0.1, 0.0, 0.05, 0.25)])
+    assert cdm.diagnose(field, starts.to(dtype), 1000).verdict == ["quasi-periodic"] * 4
+
+
+@pytest.mark.parametrize("duration", [25, 1000, 100_000])
+def test_motion_that_dies_out_as_a_power_of_time_is_a_fixed_point(duration):
+    matrix = tensor([[-0.1, 2], [-2, -0.1]])
+    assert cdm.diagnose(lambda y: y**3 @ matrix, [2.0, 0], duration).verdict == "fixed point"
+
+
+@pytest.mark.parametrize("field", [lambda x: (-x).exp(), lambda x: x**2 + 1e-6, lambda x: x**-2])
+def test_motion_that_slows_down_with_no_equilibrium_is_not_at_rest(field):
+    start = [-1.0] if field(tensor(0.0)) < 1 else [1.0]
+    assert cdm.diagnose(field, start, 500).verdict == "undecided"

@@ -22,7 +22,6 @@ from torchcdm.regularizer.settings import Settings, Target, TargetLike
 from torchcdm.regularizer.survivors import among_survivors
 
 _NOISY = 10  # Lyapunov times, beyond which a chaotic gradient is of no use.
-_CALLS_BETWEEN_CHECKS = 100  # Of dt, which training can outgrow.
 
 
 class StabilityRegularizer(FieldModule):
@@ -161,7 +160,7 @@ class StabilityRegularizer(FieldModule):
         failure = x.new_full((len(x),), torch.nan), x.new_full(shape, torch.nan)
         start: tuple[Tensor, ...] | None = x, frame.expand(len(x), -1, -1)
         span = max(self._settings.span, self.transient)
-        if span and self._calls % _CALLS_BETWEEN_CHECKS == 0:
+        if span and self._audit_is_due:
             audit_trial(system, self._solver, t, x, [self.transient, self._settings.span])
         if start and self.transient:
             start = among_survivors(partial(self._settle, t), system, *start)
@@ -237,12 +236,7 @@ class StabilityRegularizer(FieldModule):
         before = self._solver
         super()._set_option(name, value)
         if self._solver != before:
-            self._calls = 0
             self._warn_if_unused(name)
-
-    def _forget_field(self) -> None:
-        super()._forget_field()
-        self._calls = 0
 
     def _warn_if_unused(self, option: str) -> None:
         if not (self.horizon or self.transient):
