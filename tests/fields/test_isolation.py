@@ -190,6 +190,23 @@ def test_the_attributes_of_a_function_are_varied_on_a_copy():
     assert with_attributes.calls == 0
 
 
+def test_a_module_that_a_plain_object_holds_is_varied_on_a_copy():
+    class Holder:
+        def __init__(self):
+            self.net = nn.Sequential(RecordingModule(), nn.Linear(1, 1, bias=False))
+
+        def __call__(self, x):
+            return self.net(x)
+
+    holder = Holder()
+    weight, records = holder.net[1].weight, holder.net[0].records()
+    found = cdm.lyapunov_spectrum(holder, [1.0], 0.1, params={"net.1.weight": [2, 3]}, dt=0.01)
+    assert found.exponents[:, 0].tolist() == pytest.approx([-2, -3])
+    assert holder.net[1].weight is weight and holder.net[0].records() == records
+    cdm.stability_matrix(holder, [1.0]).sum().backward()
+    assert weight.grad.item() == -1
+
+
 def test_calls_from_several_threads_agree_with_calls_in_turn(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     net, lorenz, x = mlp(nn.LayerNorm(8), nn.Tanh()), cdm.systems.Lorenz(), starts(4, 3)

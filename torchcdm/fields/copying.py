@@ -21,6 +21,7 @@ _LARGEST_RECORD = 2**16
 _TABLES = ("_parameters", "_buffers", "_modules")
 _HOOKS = {name for name, value in vars(nn.Module()).items() if isinstance(value, dict | set)}
 _HOOKS -= set(_TABLES)
+_PARALLEL = nn.parallel.DistributedDataParallel | nn.DataParallel
 
 Item = TypeVar("Item")
 
@@ -46,11 +47,10 @@ class Copier:
             return self._cast.setdefault(id(item), self._tensor(item))
         if isinstance(item, torch.jit.ScriptModule):
             return self._cast.setdefault(id(item), self._scripted(item))
-        if isinstance(item, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        if isinstance(item, _PARALLEL):
             return self.model(item.module)
         if isinstance(item, nn.Module):
-            compiled = "_orig_mod" in item._modules
-            return self.model(item._orig_mod) if compiled else self._module(item)
+            return self.model(item._orig_mod) if _is_compiled(item) else self._module(item)
         if isinstance(item, types.MethodType) and isinstance(item.__self__, nn.Module):
             return types.MethodType(item.__func__, self.model(item.__self__))
         if isinstance(item, functools.partial):
@@ -93,8 +93,11 @@ class Copier:
         if id(item) in self._records:
             return self._records[id(item)]
         if isinstance(item, Tensor):
-            small = item.numel() <= _LARGEST_RECORD and not item.requires_grad
-            return self._keep(item, item.clone()) if small else item
+            is_weight = item.requires_grad or isinstance(item, nn.Parameter)
+            shared = is_weight or item.numel() > _LARGEST_RECORD
+            return item if shared else self._keep(item, item.clone())
+        if isinstance(item, nn.Module):
+            return self._held_module(item)
         if type(item) is np.ndarray:
             return self._keep(item, item.copy("K")) if item.size <= _LARGEST_RECORD else item
         if type(item) is tuple:
@@ -109,10 +112,21 @@ class Copier:
 
     def _method(self, method: types.MethodType) -> types.MethodType:
         owner = method.__self__
-        if isinstance(owner, type | nn.Module) or not hasattr(owner, "__dict__"):
+        if isinstance(owner, type) or not hasattr(owner, "__dict__"):
             return method
-        twin = self._records[id(owner)] if id(owner) in self._records else self._object(owner)
+        known = id(owner) in self._records or isinstance(owner, nn.Module)
+        twin = self._record(owner) if known else self._object(owner)
         return types.MethodType(method.__func__, twin)
+
+    def _held_module(self, original: nn.Module) -> nn.Module:
+        """A module that a function or a plain object holds. Wrappers stay as they are."""
+        if isinstance(original, torch.jit.ScriptModule | _PARALLEL) or _is_compiled(original):
+            return original
+        twin = self._keep(original, object.__new__(type(original)))
+        vars(twin).update(vars(original), _compiled_call_impl=None)
+        for name in vars(twin).keys() - _HOOKS:
+            vars(twin)[name] = self._record(vars(twin)[name])
+        return twin
 
     def _container(self, original: Item) -> Item:
         twin = self._keep(original, _shallow_copy(original))
@@ -140,9 +154,13 @@ class Copier:
         return twin
 
 
+def _is_compiled(module: nn.Module) -> bool:
+    return "_orig_mod" in module._modules
+
+
 def _is_record(item: object) -> bool:
     """A plain holder of values, or an object that is called as a function is."""
-    if isinstance(item, type | nn.Module):
+    if isinstance(item, type):
         return False
     if isinstance(item, types.SimpleNamespace) or dataclasses.is_dataclass(item):
         return True
