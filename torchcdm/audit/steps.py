@@ -11,6 +11,7 @@ from torchdiffeq import odeint
 from torchcdm.audit.record import Record
 from torchcdm.engines import Solver
 from torchcdm.engines.rates import fastest_rate
+from torchcdm.engines.stepping import ADAMS_OPTIONS
 from torchcdm.errors import warn
 from torchcdm.fields import System
 from torchcdm.fields.scattered import Points
@@ -166,6 +167,8 @@ def _rate_errors(method: str) -> tuple[np.ndarray, np.ndarray]:
     grid = torch.arange(steps + 1, dtype=torch.float64, device="cpu")
     if "adams" in method:  # Keep the corrector from giving up, as it would on the longest steps.
         method = "explicit_adams" if method == "explicit_adams" else "rk4"
-    decayed = odeint(lambda _, x: -z * x, torch.ones_like(z), grid, method=method)[-1]
+    options = ADAMS_OPTIONS if method == "explicit_adams" else None
+    start = torch.ones_like(z)
+    decayed = odeint(lambda _, x: -z * x, start, grid, method=method, options=options)[-1]
     errors = (decayed.abs().log() / (steps * z) + 1).abs().nan_to_num(1, 1).cummax(0).values
     return np.append(0, z.numpy()), np.append(0, errors.numpy())
