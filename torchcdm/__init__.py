@@ -9,6 +9,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from torchcdm import dependencies as dependencies
+from torchcdm import former as former
 from torchcdm import systems
 from torchcdm.analysis.covariant import covariant_vectors
 from torchcdm.analysis.diagnosis import Report, diagnose

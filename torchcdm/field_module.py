@@ -5,9 +5,9 @@ from dataclasses import asdict
 
 from torch import nn
 
-from torchcdm.engines import Solver
 from torchcdm.fields import Memory
 from torchcdm.fields.markers import require_callable
+from torchcdm.methods import Solver
 
 _DEFAULT_ENGINE = "torchdiffeq"
 _CALLS_BETWEEN_AUDITS = 100  # Training can outgrow dt, but auditing every step would slow it.

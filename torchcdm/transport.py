@@ -8,14 +8,15 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchcdm.audit import Record, Recorder
-from torchcdm.dynamics import Dynamics
-from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
+from torchcdm.dynamics import Dynamics, rotation, stretch
+from torchcdm.engines import Growth, Tangent, Task, select_engine
 from torchcdm.engines.orthonormal import factor, is_lost
 from torchcdm.engines.recompute import Recomputation
 from torchcdm.engines.tangent import Tally
 from torchcdm.fields import System
 from torchcdm.fields.layout import widest
 from torchcdm.fields.pointwise import Sample
+from torchcdm.methods import Solver
 from torchcdm.status import warn_of_failures
 
 # Shorter segments would store more states, and spend more on factoring the frame than on steps.
@@ -68,7 +69,8 @@ def transport(
     copies = 2 if units.is_complex() else 1
     frame, coefficients, log_volume = _factor_start(units)
     complete = frame.shape[1] == frame.shape[2]
-    task = Task(dynamics.generator, trace=dynamics.shift == "trace" and not complete)
+    observable = stretch if dynamics.generator is rotation else None
+    task = Task(dynamics.generator, observable, trace=dynamics.shift == "trace" and not complete)
     start = Tangent.start(x, frame, coefficients)
     k, c = coefficients.shape[1:]
     parts = [part[None] for part in (start.x, start.frame, start.coefficients)]

@@ -15,12 +15,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchcdm as cdm
-from torchcdm.engines import Solver, Tangent, Task, select_engine
+from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.engines.fused import cuda, engine
 from torchcdm.engines.fused.blueprint import draw_up
 from torchcdm.engines.orthonormal import factor
 from torchcdm.engines.tangent import Tally
 from torchcdm.fields import bind
+from torchcdm.methods import Solver
 
 LORENZ = cdm.systems.Lorenz()
 PACKAGE = str(Path(cdm.__file__).parent)
@@ -120,7 +121,7 @@ def test_a_driver_failure_falls_back_with_a_warning(emulated):
     [
         (LORENZ, torch.float64, Solver(dt=0.01), Task()),
         (lambda t, x: (x * t).cos().erf(), torch.float32, Solver(), Task(trace=True)),
-        (LORENZ, torch.float64, Solver(), Task(cdm.dynamics.rotation)),
+        (LORENZ, torch.float64, Solver(), Task(cdm.dynamics.rotation, cdm.dynamics.stretch)),
         (cdm.Map(nn.GRUCell(1, 3), torch.ones(5, 1)), torch.float32, Solver(), Task()),
     ],
 )

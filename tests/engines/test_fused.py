@@ -15,9 +15,10 @@ from torch import nn
 from torch.nn import functional
 
 import torchcdm as cdm
-from torchcdm.engines import Solver, Tangent, Task
+from torchcdm.engines import Tangent, Task
 from torchcdm.engines.fused import FusedEngine, build
 from torchcdm.fields import bind
+from torchcdm.methods import Solver
 
 LORENZ, START = cdm.systems.Lorenz(), [1.0, 1.0, 20.0]
 EXTREMES = [0, -0.0, 1, -1, 1e-310, 1e-30, 19, -45, 709.7, -744, 1e5, 1e300, torch.inf, -torch.inf]

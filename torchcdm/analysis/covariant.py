@@ -15,13 +15,14 @@ from torch.linalg import vector_norm
 
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.audit import Recorder, audit_path
-from torchcdm.engines import Engine, Growth, Solver, Tangent, Task, select_engine
+from torchcdm.engines import Engine, Growth, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.orthonormal import random_frame
 from torchcdm.errors import positive, warn
 from torchcdm.fields import bind, own_modes
 from torchcdm.fields.binding import recheck
 from torchcdm.fields.layout import State, read_times
+from torchcdm.methods import Solver
 from torchcdm.status import warn_of_failures
 
 _PIECES = 16  # Of the last transient.
@@ -102,7 +103,7 @@ def covariant_vectors(
     engine = select_engine(system, Task(), options, state, start, end - start, stops=stops)
     spans = [(before, after - before) for before, after in pairwise([start, *times, end])]
     engine = recorder = Recorder(engine, state, spans)
-    walk = _Walk(engine, options, system.discrete, identity)
+    walk = _Walk(engine, options, identity)
 
     with progress_bar(progress, "Covariant vectors") as show:
         state, warm_up = engine.advance(
@@ -148,12 +149,11 @@ Leg = list[tuple[Tensor, Growth]]
 class _Walk:
     engine: Engine
     solver: Solver
-    discrete: bool
     identity: Tensor
 
     def cross(self, state: Tangent, t: float, span: float, pieces: int = 1) -> tuple[Tangent, Leg]:
         """Advance in equal pieces. One whose R is too graded for the dtype is split again."""
-        steps = self.solver.steps(span, self.discrete)
+        steps = self.engine.system.problem.steps(self.solver, span)
         units = steps or pieces
         pieces, leg = min(pieces, units), []
         most = 0.4 * math.log(torch.finfo(state.x.dtype).max)

@@ -9,13 +9,14 @@ from torch import Tensor
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.sizing import members_that_fit
 from torchcdm.audit import Recorder, audit_path
-from torchcdm.engines import Solver, Tangent, Task, select_engine
+from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.tangent import log_operator_norm, part_of
 from torchcdm.errors import held_warnings, number, warn
 from torchcdm.fields import bind, own_modes
 from torchcdm.fields.binding import recheck
 from torchcdm.fields.layout import State, as_tensor, home
+from torchcdm.methods import Solver
 
 
 @torch.no_grad()

@@ -18,12 +18,13 @@ from torchcdm.analysis.trail import take_fingerprint
 from torchcdm.audit import Doubt, Record, audit_spectrum
 from torchcdm.audit.checks import SAMPLED_MEMBERS
 from torchcdm.audit.steps import require_countable_step
-from torchcdm.engines import Growth, Solver, Tangent, Task, select_engine
+from torchcdm.engines import Growth, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.tangent import Leg, Tick, part_of
 from torchcdm.errors import integer, number, positive, warn
 from torchcdm.fields import System, bind, own_modes
 from torchcdm.fields.binding import recheck
+from torchcdm.methods import Solver
 from torchcdm.status import Status, warn_of_failures
 
 _BLOCKS = 64
@@ -139,7 +140,7 @@ def measure(
     duration = system.span("duration", duration)
     warm_up = 0.0 if len(run.times) else run.transient
     state, t, whole = run.state, run.t, warm_up + duration
-    steps = run.solver.steps(duration, system.discrete) or _BLOCKS * _LONG_BLOCK
+    steps = system.problem.steps(run.solver, duration) or _BLOCKS * _LONG_BLOCK
     blocks = _BLOCKS if steps >= _BLOCKS * _LONG_BLOCK else min(steps, _BLOCKS // 2)
     edges = [block * steps // blocks * duration / steps for block in range(blocks)] + [duration]
     require_countable_step(system, run.solver, t, state.x, whole)

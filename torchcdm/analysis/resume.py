@@ -8,13 +8,14 @@ import torch
 
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
-from torchcdm.engines import Solver, Task
+from torchcdm.engines import Task
 from torchcdm.engines.fused import FusedEngine, Unfusable
 from torchcdm.engines.selection import eager_seconds
 from torchcdm.errors import held_warnings, integer, number
 from torchcdm.fields import System
 from torchcdm.fields.binding import bind_flat
 from torchcdm.fields.layout import home
+from torchcdm.methods import Solver
 
 # A run that took torchdiffeq only because it was short leaves it for a job of so many seconds.
 _WORTH_SWITCHING = 20.0

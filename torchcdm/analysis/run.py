@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from torchcdm.analysis.fingerprint import Fingerprint, Landmarks
-from torchcdm.engines import Solver, Tangent
+from torchcdm.engines import Tangent
 from torchcdm.engines.orthonormal import random_frame
 from torchcdm.fields import System
 from torchcdm.fields.layout import Layout
+from torchcdm.methods import Solver
 
 _MOST_HISTORY = 128
 

@@ -65,7 +65,7 @@ def _affordable(record: Record, ended: Run) -> int:
     elif not takes_all_times_at_once(system, record.times[0], x.nan_to_num(1)):
         count = min(count, _CALLS)
     span = record.times[-1] - record.times[0]
-    steps = record.solver.steps(span, system.discrete)
+    steps = system.problem.steps(record.solver, span)
     if steps is None:
         longest = float(ended.state.control[:, 1].nan_to_num(0).max())
         steps = math.ceil(span / longest) if longest > 0 else count

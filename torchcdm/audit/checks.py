@@ -11,10 +11,11 @@ from torchcdm.audit.recorder import Recorder
 from torchcdm.audit.signs import find_false_signs
 from torchcdm.audit.steps import warn_of_coarse_steps
 from torchcdm.audit.underflow import find_spent_digits, find_underflow
-from torchcdm.engines import Solver, Tangent, Task, select_engine
+from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.engines.orthonormal import random_frame
 from torchcdm.fields import System
 from torchcdm.fields.operations import read_operations
+from torchcdm.methods import Solver
 
 # Of a larger batch, so many members are replayed. One warning covers a call, so that is enough
 # unless each member needs a verdict of its own.

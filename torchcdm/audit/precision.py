@@ -6,14 +6,14 @@ from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torchdiffeq._impl.odeint import SOLVERS
 
 from torchcdm.audit.record import Record, only
-from torchcdm.engines import Engine, Solver, Tangent, Task, select_engine
+from torchcdm.engines import Engine, Tangent, Task, select_engine
 from torchcdm.errors import FieldError, held_warnings
 from torchcdm.fields import System
 from torchcdm.fields.binding import bind_flat
 from torchcdm.fields.layout import widest
+from torchcdm.methods import Solver
 
 _ROUNDING = 16  # Units of the last place, in one step.
 _FINEST_TOLERANCE = 1e-14
@@ -26,7 +26,8 @@ def relative_error(solver: Solver, dtype: torch.dtype, rate: Rate) -> Rate:
     """A generous bound on the error that a flow's solver makes in 1/`rate` of time."""
     rounding = _ROUNDING * torch.finfo(dtype).eps
     if solver.fixed and solver.dt:
-        return rounding + (rate * solver.dt) ** _order(solver) / math.factorial(_order(solver))
+        order = solver.scheme.order
+        return rounding + (rate * solver.dt) ** order / math.factorial(order)
     return 0 * rate + rounding + 4 * solver.tolerance(dtype)
 
 
@@ -35,10 +36,6 @@ def numerical_error(solver: Solver, dtype: torch.dtype, rate: Tensor, discrete: 
     if discrete:
         return rate * _ROUNDING * torch.finfo(dtype).eps
     return rate * relative_error(solver, dtype, rate)
-
-
-def _order(solver: Solver) -> int:
-    return getattr(SOLVERS[solver.name], "order", 4)
 
 
 @dataclass(frozen=True)
@@ -93,7 +90,7 @@ def _widened(system: System, t: float, x: Tensor) -> System:
 
 def _tightened(solver: Solver, dtype: torch.dtype, gain: float) -> Solver:
     if solver.fixed and solver.dt:
-        substeps = min(math.ceil(gain ** (-1 / _order(solver))), _MOST_SUBSTEPS)
+        substeps = min(math.ceil(gain ** (-1 / solver.scheme.order)), _MOST_SUBSTEPS)
         return replace(solver, dt=solver.dt / substeps)
     rtol = max(gain * solver.tolerance(dtype), _FINEST_TOLERANCE)
     return replace(solver, rtol=rtol, atol=solver.atol and gain * solver.atol)

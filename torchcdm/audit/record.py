@@ -35,7 +35,7 @@ class Record:
         self.states: list[Tangent] = []
         self.counted = 0  # The index of the state at which the transient ends.
         self.began = t  # A resumed run began earlier.
-        counts = {abs(span): self.solver.steps(span, self.system.discrete) for span in set(spans)}
+        counts = {abs(span): self.system.problem.steps(self.solver, span) for span in set(spans)}
         self.step = max((span / count for span, count in counts.items() if count), default=0.0)
         self.add(t, start)
 

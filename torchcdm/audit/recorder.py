@@ -47,7 +47,7 @@ class Recorder(Engine):
 
     def _pieces(self, t: float, span: float) -> list[Leg]:
         """Fixed steps are checked between a leg's ends too. Cutting it there changes no step."""
-        steps = None if self.system.discrete else self.solver.steps(span, discrete=False)
+        steps = None if self.system.discrete else self.solver.steps(span)
         count = min(int(abs(span) / self._gap), steps // _LEAST_STEPS) if steps else 1
         if not steps or count < 2:
             return [(t, span)]

@@ -115,7 +115,7 @@ def _agrees_pathwise(record: Record, members: Tensor, rate: Tensor) -> Tensor:
     span = min(max(span, _QUICK_TURNS * math.tau / usual if usual else 0), record.duration)
     index = max(record.counted, record.before(record.times[-1] - span))
     start, spacing = record.restart(index, members), record.whole_steps(span / _QUICK_LEGS)
-    solver = record.solver
+    solver = record.solver.pinned()
     if solver.fixed and solver.dt:
         other = replace(solver, dt=solver.dt / 2)
     else:

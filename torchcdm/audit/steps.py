@@ -9,12 +9,12 @@ from torch import Tensor
 from torchdiffeq import odeint
 
 from torchcdm.audit.record import Record
-from torchcdm.engines import Solver
 from torchcdm.engines.rates import fastest_rate
 from torchcdm.engines.stepping import ADAMS_OPTIONS
 from torchcdm.errors import warn
 from torchcdm.fields import System
 from torchcdm.fields.scattered import Points
+from torchcdm.methods import Solver
 
 # The error that a step may make in the field's fastest rate, as a fraction of that rate: anywhere
 # in the run, and on average. RK4 reaches these where the step times the rate is 1.4 and 1.2.

@@ -15,12 +15,12 @@ from torchcdm.engines.memory import require_memory
 from torchcdm.engines.packing import Packing, Vectors
 from torchcdm.engines.passage import LONGEST_INTERVAL, Passage, Stepper, Stride
 from torchcdm.engines.recompute import Recomputation, with_gradient
-from torchcdm.engines.solver import Solver
 from torchcdm.engines.tangent import Engine, Growth, Tally, Tangent, Task, Tick
 from torchcdm.fields import System
 from torchcdm.fields.layout import widest
 from torchcdm.fields.recording import Recorder
 from torchcdm.fields.replay import Replay, replayed
+from torchcdm.methods import Solver
 
 _COPIES = 32  # Of the packed state, held by the solver's stages and its interpolant.
 # A trace costs about as much as so many steps of a map, or of a flow.
@@ -51,7 +51,7 @@ class TorchdiffeqEngine(Engine):
         self._graph = torch.is_grad_enabled() and (state.requires_grad or bool(system.leaves))
         require_no_gradient(self._graph and solver.name == "scipy_solver")
         require_memory(_COPIES * state.x.nbytes * (k + 1), state.x, k)
-        steps = solver.steps(span, system.discrete)
+        steps = system.problem.steps(solver, span)
         if recomputation is not None and steps is None:
             recomputation = recomputation.halved()  # Kept steps come first, and outlast the others.
         self._recomputation = None if system.plan.route.trains is False else recomputation

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchcdm.engines import limits
 from torchcdm.engines.lsoda import Lsoda
 from torchcdm.engines.packing import Packing, Vectors
-from torchcdm.engines.solver import Solver
 from torchcdm.engines.stepping import Adaptive, along
 from torchcdm.engines.tangent import Growth, Tangent
+from torchcdm.methods import Solver
 from torchcdm.status import Status
 
 LONGEST_INTERVAL = 64  # Longer strides save nothing, and cost more to take again.
@@ -79,7 +79,7 @@ class Passage:
         self.vectors = Vectors(state.x, state.frame, state.coefficients)
         self._status = state.status
         solver, alive = stepper.solver, state.status == Status.OK
-        self._steps = solver.steps(span, stepper.discrete)
+        self._steps = round(span) if stepper.discrete else solver.steps(span)
         adapts = self._steps is None or solver.dt is None
         self._aim, self._most = limits.strain(state.x.dtype, adaptive=adapts)
         self._interval = self._bounded(int(state.control[:, 2].min()))

@@ -8,11 +8,11 @@ from torchcdm.engines.eager import TorchdiffeqEngine
 from torchcdm.engines.fused import FusedEngine, Unfusable
 from torchcdm.engines.rates import fastest_rate
 from torchcdm.engines.recompute import Recomputation
-from torchcdm.engines.solver import Solver
 from torchcdm.engines.tangent import Engine, Tangent, Task
 from torchcdm.errors import warn
 from torchcdm.fields import System
 from torchcdm.fields.probes import nearby
+from torchcdm.methods import Solver
 
 # Rough costs in seconds, of one derivative on torchdiffeq and of the two kinds of build.
 _PER_CALL, _PER_OPERATION, _PER_ELEMENT = 1.5e-4, 1e-5, 3e-9
@@ -33,7 +33,7 @@ def select_engine(
 ) -> Engine:
     """An engine for states shaped like `state`, to go from t over `span` in `stops` calls."""
     if system.discrete:
-        solver.require_no_stepping()
+        system.problem.method(solver)
         system.require_inputs(t, t + span)
         system.warn_if_inputs_fit_batch_first(t + span)
     graph = torch.is_grad_enabled() and (state.requires_grad or bool(system.leaves))
@@ -76,7 +76,7 @@ def warn_of_fallback(reason: Unfusable, seconds: float) -> None:
 def eager_seconds(
     system: System, solver: Solver, state: Tangent, t: float, span: float, stops: int
 ) -> float:
-    steps: float | None = solver.steps(span, system.discrete)
+    steps: float | None = system.problem.steps(solver, span)
     stages = 1 if system.discrete else 4
     if steps is None:
         rate = fastest_rate(system, t, state.x)

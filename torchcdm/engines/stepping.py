@@ -11,8 +11,8 @@ from torchdiffeq import odeint
 
 from torchcdm.engines import limits
 from torchcdm.engines.packing import Packing
-from torchcdm.engines.solver import Solver
 from torchcdm.fields.layout import widest
+from torchcdm.methods import Solver
 from torchcdm.status import Status
 
 Derivative = Callable[[Tensor, Tensor], Tensor]

@@ -15,12 +15,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchcdm import dynamics
-from torchcdm.engines.solver import Solver
 from torchcdm.fields import Stability, System
 from torchcdm.fields.layout import widest
+from torchcdm.methods import Solver
 
 Tick = Callable[[float], None]
+Generator = Callable[[Stability, Tensor], Tensor]
+"""GV, for a frame V and a matrix G that is made from A."""
 Leg = tuple[float, float]  # A start and a span.
 
 
@@ -31,29 +32,37 @@ def part_of(tick: Tick, done: float, share: float) -> Tick:
 
 @dataclass(frozen=True)
 class Task:
-    """Evolve the frame by `generator`, and integrate Tr A too if `trace` is set."""
+    """What is integrated beside the state.
 
-    generator: dynamics.Generator = dynamics.linear
+    Attributes:
+        generator: gives the frame's velocity. By default it is AV.
+        observable: only for a generator that keeps the frame orthonormal. ∫ QᵀOQ dt is then summed
+            for this O, and the frame is polished instead of factored.
+        trace: whether to integrate Tr A.
+    """
+
+    generator: Generator = Stability.apply
+    observable: Generator | None = None
     trace: bool = False
 
     @property
     def turns(self) -> bool:
-        """Whether the frame only turns. It is then polished, not factored, and QᵀA₊Q is summed."""
-        return self.generator is dynamics.rotation
+        """Whether the frame only turns."""
+        return self.observable is not None
 
     def sums(self, k: int) -> int:
         """How many integrals run beside a frame of k columns."""
         return self.trace + self.turns * k * k
 
     def velocities(self, stability: Stability, frame: Tensor) -> list[Tensor]:
-        """GV, followed by A₊V if the frame only turns.
+        """GV, followed by OV if the frame only turns.
 
         Columns of length 2n are complex vectors: A acts on each half.
         """
         size, length, k = frame.shape
         n = stability.value.shape[1]
         halves = frame if length == n else frame.mT.reshape(size, -1, n).mT
-        generators = [self.generator, dynamics.stretch] if self.turns else [self.generator]
+        generators = [g for g in (self.generator, self.observable) if g is not None]
         found = [generator(stability, halves) for generator in generators]
         return found if length == n else [v.mT.reshape(size, k, length).mT for v in found]
 
@@ -128,7 +137,7 @@ class Growth:
 
     @property
     def stretch(self) -> Tensor:
-        """∫ QᵀA₊Q dt, (..., k, k), if the frame only turns."""
+        """∫ QᵀOQ dt, (..., k, k), if the frame only turns."""
         return self.packed[..., -self.k * self.k :].unflatten(-1, (self.k, self.k))
 
 

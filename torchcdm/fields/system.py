@@ -19,6 +19,7 @@ from torchcdm.fields.recurrent import TIME_FIRST, warn_of_input_order
 from torchcdm.fields.stability import Route, Stability
 from torchcdm.fields.tracing import Tracer, Untraceable
 from torchcdm.fields.uncompiled import uncompiled
+from torchcdm.problems import Flow, IteratedMap, Problem
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,10 @@ class System:
     @property
     def discrete(self) -> bool:
         return self.model.discrete
+
+    @property
+    def problem(self) -> Problem:
+        return IteratedMap() if self.discrete else Flow()
 
     def require_flow(self, what: str) -> None:
         if self.discrete:

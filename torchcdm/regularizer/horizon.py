@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchcdm.engines import Engine, Solver, Tangent, Task, select_engine
+from torchcdm.engines import Engine, Tangent, Task, select_engine
 from torchcdm.engines.recompute import Recomputation
 from torchcdm.fields import System
+from torchcdm.methods import Solver
 from torchcdm.regularizer.lanczos import lanczos, leading_eigenvector
 
 _BOUNDED = Recomputation(segment=32, kept=32)  # A usual horizon is then never repeated.

@@ -15,12 +15,12 @@ from torchcdm.analysis.ranks import Team, join
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.sweeps.chunks import Chunk, Folder, Job, Results, differences
 from torchcdm.analysis.sweeps.members import Sweep, read_members
-from torchcdm.engines import Solver
 from torchcdm.engines.tangent import Tick
 from torchcdm.errors import integer, number, warn
 from torchcdm.fields import own_modes
 from torchcdm.fields.layout import home
 from torchcdm.fields.modes import tensors_in
+from torchcdm.methods import Solver
 
 
 @torch.no_grad()

@@ -13,13 +13,14 @@ from torchcdm.analysis.run import Run
 from torchcdm.analysis.sizing import members_that_fit
 from torchcdm.analysis.sweeps.chunks import RESULTS, Chunk
 from torchcdm.analysis.sweeps.identity import digest, field_digests
-from torchcdm.engines import Solver, Task, select_engine
+from torchcdm.engines import Task, select_engine
 from torchcdm.engines.fused import Unfusable
 from torchcdm.engines.selection import eager_seconds, warn_of_fallback
 from torchcdm.engines.tangent import Tick
 from torchcdm.errors import held_warnings
 from torchcdm.fields import System, bind
 from torchcdm.fields.layout import as_tensor, read_state
+from torchcdm.methods import Solver
 
 _SAMPLE = 16
 _SAVES = 16  # Chunks for each rank, where small chunks cost no speed.

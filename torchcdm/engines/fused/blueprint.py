@@ -10,9 +10,9 @@ from torchcdm.engines.fused.build import vector_bytes
 from torchcdm.engines.fused.lowering import lower
 from torchcdm.engines.fused.members import input_type
 from torchcdm.engines.fused.source import Source, write_source
-from torchcdm.engines.solver import Solver
 from torchcdm.engines.tangent import Tangent, Task
 from torchcdm.fields import System
+from torchcdm.methods import Solver
 
 _SMALL_STATE, _SMALL_WORK = 160, 3000  # Up to these, a member lives in one lane or CUDA thread.
 _TINY_WORK = 250  # Up to this, the field is inlined into every stage.
@@ -66,7 +66,7 @@ def draw_up(system: System, task: Task, solver: Solver, state: Tangent, t: float
     x, (_, length, k) = state.x, state.frame.shape
     program = lower(system, task, t, x, length)
     source = write_source(program, k, vector_bytes() // x.element_size())
-    adaptive = solver.steps(1, system.discrete) is None
+    adaptive = system.problem.steps(solver, 1) is None
     compact = system.n + k * length + task.sums(k) <= _SMALL_STATE
     small = compact and source.work <= _SMALL_WORK and not source.dense
     aim, most = limits.strain(x.dtype, adaptive)

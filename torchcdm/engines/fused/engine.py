@@ -15,10 +15,10 @@ from torchcdm.engines.fused.host import HostKernel
 from torchcdm.engines.fused.job import Job, Kernel
 from torchcdm.engines.fused.members import Members
 from torchcdm.engines.rates import fastest_rate
-from torchcdm.engines.solver import Solver
 from torchcdm.engines.tangent import Engine, Growth, Leg, Tangent, Task, Tick
 from torchcdm.fields import System
 from torchcdm.fields.probes import nearby, noise
+from torchcdm.methods import Solver
 
 KERNELS: dict[str, Callable[[Blueprint, torch.device], Kernel]] = {
     "cpu": HostKernel,
@@ -109,8 +109,8 @@ class FusedEngine(Engine):
             atol=self.solver.atol or 0,
             max_step=self.solver.dt or math.inf,
         )
-        steps, discrete = self.solver.steps, self.system.discrete
-        self._kernel(job, [(t, span, steps(span, discrete) or 0) for t, span in legs], tick)
+        steps = self.system.problem.steps
+        self._kernel(job, [(t, span, steps(self.solver, span) or 0) for t, span in legs], tick)
         ended = Tangent(x, frame.mT, coefficients.mT, status, control)
         return ended, Growth(growth.to(x.dtype), k, c)
 

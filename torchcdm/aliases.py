@@ -1,0 +1,22 @@
+"""What the public calls accept."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+from torch import Tensor
+
+ArrayLike: TypeAlias = Tensor | np.ndarray | complex | Sequence["ArrayLike"]
+"""A tensor, an array, a number, or nested lists of them."""
+
+StateLike: TypeAlias = ArrayLike | tuple[Tensor, ...]
+"""One state or a batch of them. A tuple of tensors is one state in several parts."""
+
+FieldLike: TypeAlias = Callable[..., object]
+"""A function or module that is called as f(t, x) or f(x), or a `Field` or a `Map`."""
+
+Params: TypeAlias = Mapping[str, ArrayLike]
+"""From the name of an attribute or a keyword of the field, to a value for each member."""
+
+PathLike: TypeAlias = str | os.PathLike[str]

@@ -1,0 +1,24 @@
+"""The modules that earlier releases had, so that objects which users pickled with them still load.
+
+A pickle names each class by its module. These stand-ins hold nothing but the way to its new place.
+"""
+
+import importlib
+import sys
+from types import ModuleType
+
+# From a former module, to where each of its names is now, as "module:name".
+_MOVES = {
+    "torchcdm.engines.solver": {"Solver": "torchcdm.methods.solver:Solver"},
+}
+
+
+class _Former(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        if name not in _MOVES[self.__name__]:
+            raise AttributeError(f"module {self.__name__!r} has no attribute {name!r}")
+        module, _, present_name = _MOVES[self.__name__][name].partition(":")
+        return getattr(importlib.import_module(module), present_name)
+
+
+sys.modules.update({name: _Former(name) for name in _MOVES})

@@ -1,0 +1,11 @@
+"""Heun's second-order method, with Euler's to estimate its error."""
+
+from torchcdm.methods.tableau import Tableau
+
+TABLEAU = Tableau(
+    order=2,
+    nodes=(0, 1),
+    stages=((), (1,)),
+    weights=(1 / 2, 1 / 2),
+    embedded=(1, 0),
+)

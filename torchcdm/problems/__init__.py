@@ -1,0 +1,7 @@
+"""The kinds of system. Each is a type that owns its differences from the others."""
+
+from torchcdm.problems.flow import Flow
+from torchcdm.problems.iterated import IteratedMap
+from torchcdm.problems.problem import Problem
+
+__all__ = ["Flow", "IteratedMap", "Problem"]
