@@ -1,17 +1,20 @@
 """Errors and warnings, and the checks that plain arguments share."""
 
 import difflib
+import functools
 import inspect
 import math
 import operator
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar, Unpack, cast, get_args, get_origin
 
 import torch
+
+_Call = TypeVar("_Call", bound=Callable[..., object])
 
 _PASSED_OVER = {"torchcdm", "torch", "contextlib"}
 _held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
@@ -60,6 +63,46 @@ def suggest(given: object, valid: Iterable[str]) -> str:
     guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
     listed = ", ".join(map(repr, names[:24])) + (", ..." if len(names) > 24 else "")
     return f"{guess}The choices are {listed}." if names else "There are none to choose from."
+
+
+def checked_keywords(call: _Call) -> _Call:
+    """Decorate a public function, method or class, so that a misspelt keyword names the nearest.
+
+    The real keywords are those of the signature, and the keys of `**options: Unpack[Options]`.
+    On a dataclass, put this above `@dataclass`.
+    """
+    if isinstance(call, type):
+        call.__init__ = checked_keywords(call.__init__)  # type: ignore[misc]
+        return cast(_Call, call)
+
+    name = call.__qualname__.removesuffix(".__init__")
+    keywords = _keywords_of(call)
+
+    @functools.wraps(call)
+    def checked(*args: object, **given: object) -> object:
+        for keyword in given:
+            if keyword not in keywords:
+                raise TypeError(
+                    f"{name}() got an unexpected keyword argument {keyword!r}. "
+                    f"{suggest(keyword, keywords)}"
+                )
+        return call(*args, **given)
+
+    return cast(_Call, checked)
+
+
+def _keywords_of(call: Callable[..., object]) -> list[str]:
+    keywords: list[str] = []
+    for name, parameter in inspect.signature(call).parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            annotation = parameter.annotation
+            if get_origin(annotation) is not Unpack:
+                raise TypeError(f"annotate **{name} of {call.__qualname__} as Unpack[a TypedDict].")
+            (options,) = get_args(annotation)
+            keywords.extend(options.__annotations__)
+        elif parameter.kind is not parameter.VAR_POSITIONAL and name not in ("self", "cls"):
+            keywords.append(name)
+    return keywords
 
 
 def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
