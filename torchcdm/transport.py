@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchcdm.audit import Record, Recorder
+from torchcdm.audit import RecordedRun, RecordingEngine
 from torchcdm.dynamics import Dynamics, rotation, stretch
 from torchcdm.engines import Growth, Tangent, Task, select_engine
 from torchcdm.engines.orthonormal import factor, is_lost
@@ -61,7 +61,7 @@ def transport(
     x: Tensor,
     units: Tensor,
     times: list[float],
-) -> tuple[Transport, Record | None]:
+) -> tuple[Transport, RecordedRun | None]:
     """Evolve the unit columns `units` (B, n, c), real or complex, from the states x.
 
     The record is None if there is only one time.
@@ -82,7 +82,7 @@ def transport(
         engine = select_engine(
             system, task, solver, start, times[0], span, stops=len(times), recomputation=plan
         )
-        recorder = Recorder(engine, start, legs)
+        recorder = RecordingEngine(engine, start, legs)
         path, growth = recorder.follow(start, legs, keep=True)
         later = (path.x, path.frame, path.coefficients)
         parts = [torch.cat(pair) for pair in zip(parts, later, strict=True)]

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchcdm.analysis.progress import progress_bar
-from torchcdm.audit import Recorder, audit_path
+from torchcdm.audit import RecordingEngine, audit_path
 from torchcdm.engines import Engine, Growth, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.orthonormal import random_frame
@@ -92,8 +92,7 @@ def covariant_vectors(
         raise ValueError(f"t must rise, but goes from {times[0]:g} to {times[-1]:g}.")
     start, end = times[0] - transient, times[-1] + transient
     system, x = bind(field, x0, start)
-    if system.discrete and any(time != int(time) for time in times):
-        raise ValueError(f"t counts the steps of a Map, so it must be whole, but got {t!r:.80}.")
+    system.problem.require_times("t", times)
     k = system.columns(k)
     width = min(k + 1, system.n)  # One more column shows whether the k-th is well defined.
     require_memory(3 * (len(times) + _PIECES) * x.nbytes * (width + 1 + width**2 / system.n), x, k)
@@ -102,7 +101,7 @@ def covariant_vectors(
     stops = len(times) + _PIECES
     engine = select_engine(system, Task(), options, state, start, end - start, stops=stops)
     spans = [(before, after - before) for before, after in pairwise([start, *times, end])]
-    engine = recorder = Recorder(engine, state, spans)
+    engine = recorder = RecordingEngine(engine, state, spans)
     walk = _Walk(engine, options, identity)
 
     with progress_bar(progress, "Covariant vectors") as show:
@@ -127,7 +126,7 @@ def covariant_vectors(
 
     warn_of_failures(state.status)
     if alive.any():
-        recheck(system, end - system.discrete, state.x)
+        recheck(system, system.problem.last_call(end), state.x)
         audit_path(recorder.record)
         cool_down = replace(warm_up, packed=torch.stack([g.packed for _, g in tail]).sum(0))
         _warn_of_ties((_tied(warm_up) | _tied(cool_down))[alive])

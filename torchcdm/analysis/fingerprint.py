@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchcdm.fields import System
 from torchcdm.fields.modes import Watch
+from torchcdm.problems import PROBLEMS
 
 # Equal formulas share at least this fraction of their digits, even through a deep network.
 _DIGITS = 0.6
@@ -76,9 +77,8 @@ class Landmarks:
     def _blur(self, system: System, found: Tensor, eps: float) -> Tensor:
         """How much the values change when the state or the time moves by round-off."""
         shift = _BLUR * eps * (self.v + self.x.abs() * self.v.sign())
-        moved = [(self.times, self.x + shift), (self.times, self.x - shift)]
-        if not system.discrete:
-            moved.append((self.times * (1 - 4 * eps), self.x))
+        earlier = self.times * (1 - 4 * system.problem.clock_error(eps))
+        moved = [(self.times, self.x + shift), (self.times, self.x - shift), (earlier, self.x)]
         changes = [_evaluate(system, times, x, self.v) - found for times, x in moved]
         return torch.stack(changes).abs().nan_to_num(0, 0).amax(0)
 
@@ -87,25 +87,31 @@ class Landmarks:
 class Fingerprint:
     """All that a run remembers of its field."""
 
-    discrete: bool
+    kind: str  # The name of its problem.
     landmarks: Landmarks
     inputs: Tensor  # (S, 2), as from `summarise_inputs`. Empty if there are none, or none known.
 
     @classmethod
-    def blank(cls, discrete: bool, x: Tensor) -> "Fingerprint":
+    def blank(cls, kind: str, x: Tensor) -> "Fingerprint":
         """Of a run that has not yet left the states x."""
         times = torch.zeros(0, dtype=torch.float64, device="cpu")
         none = x.new_zeros(0, *x.shape)
         landmarks = Landmarks(times, none, none, none.repeat(1, 1, 2))
-        return cls(discrete, landmarks, times.view(0, 2))
+        return cls(kind, landmarks, times.view(0, 2))
 
     def to(self, device: torch.device) -> "Fingerprint":
         return replace(self, landmarks=self.landmarks.to(device))
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """An older pickle has `discrete` in place of `kind`."""
+        vars(self).update(state)
+        if "discrete" in state:
+            vars(self)["kind"] = "map" if vars(self).pop("discrete") else "flow"
+
     def difference(self, system: System, start: float, end: float) -> str | None:
         """In words, how the system differs from that of the run from `start` to `end`."""
-        if system.discrete != self.discrete:
-            return "it is a Map, not a flow" if system.discrete else "it is a flow, not a Map"
+        if system.problem.name != self.kind:
+            return f"it is a {system.problem.noun}, not a {PROBLEMS[self.kind].noun}"
         if len(self.inputs) and system.inputs is not None:
             step = self._first_changed_input(system, start, end)
             if step is not None:

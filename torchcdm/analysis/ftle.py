@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.sizing import members_that_fit
-from torchcdm.audit import Recorder, audit_path
+from torchcdm.audit import RecordingEngine, audit_path
 from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.tangent import log_operator_norm, part_of
@@ -52,8 +52,7 @@ def ftle_field(
         raise ValueError("duration must not be zero. A negative one runs backwards in time.")
     batch, shape = _as_batch(points, field)
     system, x = bind(field, batch, t0, name="points")
-    if system.discrete and duration < 0:
-        raise ValueError(f"a Map cannot run backwards, but duration is {duration:g}.")
+    system.problem.require_direction(duration)
     if len(x) != shape.numel():
         raise ValueError(f"the Map has inputs for {len(x)} members, so it needs as many points.")
     system.span("duration", abs(duration))
@@ -70,7 +69,7 @@ def ftle_field(
             engine = select_engine(system.select(rows), Task(), options, state, t0, duration)
             options = replace(options, engine=engine.name)
             tick = part_of(show, first / len(x), len(state.x) / len(x))
-            recorder = Recorder(engine, state, [(t0, duration)])
+            recorder = RecordingEngine(engine, state, [(t0, duration)])
             state, growth = recorder.advance(state, t0, duration, tick)
             if not doubts:  # One warning covers the call.
                 with held_warnings() as doubts:
@@ -78,7 +77,7 @@ def ftle_field(
             logs[rows], ends[rows] = log_operator_norm(state.coefficients, growth.scales), state.x
             tick(1)
 
-    failed, last = int(logs.isnan().sum()), t0 + duration - system.discrete
+    failed, last = int(logs.isnan().sum()), system.problem.last_call(t0 + duration)
     if failed:
         warn(
             f"{failed} of {len(x)} points have NaN exponents: their orbits blew up, left the "

@@ -15,9 +15,15 @@ from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.summary import summarise
 from torchcdm.analysis.trail import take_fingerprint
-from torchcdm.audit import Doubt, Record, audit_spectrum
-from torchcdm.audit.checks import SAMPLED_MEMBERS
-from torchcdm.audit.steps import require_countable_step
+from torchcdm.audit import (
+    SAMPLED_MEMBERS,
+    Doubt,
+    Estimates,
+    RecordedRun,
+    audit_estimates,
+    audit_spectrum,
+    require_countable_step,
+)
 from torchcdm.engines import Growth, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.tangent import Leg, Tick, part_of
@@ -39,7 +45,7 @@ class Measurement:
     """A spectrum, with the evidence behind it."""
 
     spectrum: Spectrum
-    record: Record
+    record: RecordedRun
     growth: Growth  # In each block.
     sums: Tensor  # (blocks, B, k), the log growth so far in this call, by falling exponent.
     doubts: list[Doubt]
@@ -112,13 +118,14 @@ def begin(
     k = system.columns(k)
     frames = x.element_size() * system.n * (k + 1) * (4 * len(x) + 20)
     require_memory(frames + 40 * _BLOCKS * len(x) * k, x, k)
-    return system, Run.start(system, x, solver, k, t0, seed, transient).resumable(system.discrete)
+    run = Run.start(system, x, solver, k, t0, seed, transient)
+    return system, run.resumable(system.problem.name)
 
 
 def default_transient(system: System, transient: float | None, duration: float) -> float:
     """The given transient, checked, or else a tenth of the duration."""
     if transient is None:
-        transient = duration // 10 if system.discrete else duration / 10
+        transient = system.problem.round_down(duration / 10)
     return system.span("transient", transient, or_zero=True)
 
 
@@ -146,7 +153,7 @@ def measure(
     require_countable_step(system, run.solver, t, state.x, whole)
     engine = select_engine(system, Task(trace=trace), run.solver, state, t, whole, stops=blocks)
     legs = [(t + warm_up + start, end - start) for start, end in pairwise(edges)]
-    record = Record(engine, t, state, [warm_up, duration])
+    record = RecordedRun(engine, t, state, [warm_up, duration])
     record.began = run.t0
 
     with progress_bar(progress, "Lyapunov spectrum") as show:
@@ -167,7 +174,9 @@ def measure(
 
     if not state.status.all():
         recheck(system, record.last_time, state.x)
-    if not system.discrete and (overwhelmed := (lost > 0).any(1).to(state.x.device)).any():
+    collapses = system.problem.true_collapses(lost)
+    overwhelmed = (lost > collapses).any(1).to(state.x.device)
+    if overwhelmed.any():
         state = replace(state, status=state.status.where(~overwhelmed, Status.STALLED))
         record.finished &= ~overwhelmed.cpu()
         warn(
@@ -175,14 +184,15 @@ def measure(
             "count as stalled. Rescale the variables to similar sizes, or use a shorter dt."
         )
     times = torch.cat([before, before[-1] + before.new_tensor(edges[1:])])
-    ended = replace(run, state=state, times=times, sums=sums, lost=lost * system.discrete)
+    ended = replace(run, state=state, times=times, sums=sums, lost=collapses)
     ended = replace(ended, fingerprint=take_fingerprint(record, ended))
     spectrum = summarise(ended.thinned(), engine.name)
     fresh = _by_falling_rate(sums[len(before) :] - sums[len(before) - 1])
     doubts = audit_spectrum(record, fresh, len(state.x) if thorough else SAMPLED_MEMBERS)
-    if system.discrete:
-        cycles = not (system.plan.clock or any(doubt.harmless for doubt in doubts))
-        _warn_of_round_off(spectrum, float(times[-1]) if cycles else None)
+    estimates = Estimates(
+        spectrum.exponents, spectrum.stderr, spectrum.kaplan_yorke, float(times[-1])
+    )
+    audit_estimates(system, estimates, doubts)
     return Measurement(spectrum, record, growth, fresh, doubts)
 
 
@@ -192,7 +202,7 @@ def _by_falling_rate(sums: Tensor) -> Tensor:
 
 
 def _follow(
-    record: Record, state: Tangent, legs: list[Leg], tick: Tick, thorough: bool
+    record: RecordedRun, state: Tangent, legs: list[Leg], tick: Tick, thorough: bool
 ) -> tuple[Tangent, Growth]:
     """Run the blocks, and record the state after as many of them as memory allows."""
     if len(legs) * state.frame.nbytes <= _RECORD_BYTES // 4:
@@ -210,27 +220,6 @@ def _follow(
         growths.append(growth.packed)
         report(1)
     return state, replace(growth, packed=torch.cat(growths))
-
-
-def _warn_of_round_off(spectrum: Spectrum, undriven_steps: float | None) -> None:
-    """A map's dtype bounds the contraction that one step resolves, and how long it stays chaotic.
-
-    A rounded orbit on an attractor of dimension D closes after about eps^(−D/2) steps.
-    """
-    exponents, eps = spectrum.exponents, torch.finfo(spectrum.exponents.dtype).eps
-    chaotic = exponents[..., 0] > 3 * spectrum.stderr[..., 0]
-    period = eps ** (-spectrum.kaplan_yorke.cpu().double() / 2)
-    if undriven_steps and (chaotic.cpu() & (period < undriven_steps)).any():
-        warn(
-            f"In {exponents.dtype} so long an orbit of this map is likely to fall into a cycle, "
-            "which biases its exponents beyond their errors. Use float64, or more and shorter runs."
-        )
-    floor = math.log(16 * eps)
-    if ((exponents - exponents[..., :1] < floor) & exponents.isfinite()).any():
-        warn(
-            f"Exponents more than {-floor:.0f} below the largest may be round-off in "
-            f"{exponents.dtype}: the Jacobian is singular or nearly so, and they may be -inf."
-        )
 
 
 def warn_of_doubts(spectrum: Spectrum) -> None:

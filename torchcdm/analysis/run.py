@@ -12,6 +12,7 @@ from torchcdm.engines.orthonormal import random_frame
 from torchcdm.fields import System
 from torchcdm.fields.layout import Layout
 from torchcdm.methods import Solver
+from torchcdm.problems import Flow, IteratedMap
 
 _MOST_HISTORY = 128
 
@@ -51,9 +52,9 @@ class Run:
         settings = (system.layout, solver, params, seed, t0, transient)
         return cls(*settings, state, sums.new_zeros(0), sums, sums[0], solver.engine)
 
-    def resumable(self, discrete: bool) -> "Run":
+    def resumable(self, kind: str) -> "Run":
         """A new run, set to keep its field's fingerprint."""
-        return replace(self, fingerprint=Fingerprint.blank(discrete, self.state.x))
+        return replace(self, fingerprint=Fingerprint.blank(kind, self.state.x))
 
     @property
     def t(self) -> float:
@@ -84,7 +85,7 @@ class Run:
         tensors = {field.name: getattr(self.state, field.name) for field in fields(Tangent)}
         tensors |= {name: getattr(self, name) for name in _TENSORS}
         if self.fingerprint is not None:
-            settings["discrete"] = self.fingerprint.discrete
+            settings["discrete"] = self.fingerprint.kind == "map"
             landmarks = self.fingerprint.landmarks
             tensors |= {f"landmark_{name}": getattr(landmarks, name) for name in _LANDMARKS}
             tensors["input_sums"] = self.fingerprint.inputs
@@ -96,7 +97,8 @@ class Run:
         fingerprint = None
         if "discrete" in settings:
             landmarks = Landmarks(*(tensors[f"landmark_{name}"] for name in _LANDMARKS))
-            fingerprint = Fingerprint(settings["discrete"], landmarks, tensors["input_sums"])
+            kind = "map" if settings["discrete"] else "flow"
+            fingerprint = Fingerprint(kind, landmarks, tensors["input_sums"])
         return cls(
             layout=Layout(**(settings["layout"] | {"shapes": shapes})),
             solver=Solver(**settings["solver"]),
@@ -138,13 +140,14 @@ def _fingerprint_from_version_1(run: Run, known: Tensor) -> Fingerprint | None:
     if not finite.any():
         return None
     # It does not say whether the field was a Map, but a flow has a longest step, given or found.
-    discrete = not (solver.method or solver.dt or run.state.control[finite, 1].any())
+    has_step = solver.method or solver.dt or run.state.control[finite, 1].any()
+    problem = Flow() if has_step else IteratedMap()
     values = x.new_full((len(x), 2 * x.shape[1]), torch.nan)
     values[slice(None) if len(known) == len(x) else finite.nonzero()[[0, -1], 0]] = known
     landmarks = Landmarks(
-        times=run.times.new_tensor([run.t - discrete]),
+        times=run.times.new_tensor([problem.last_call(run.t)]),
         x=x.nan_to_num(1)[None],
         v=run.state.frame[None, :, :, 0].nan_to_num(1),
         values=values.where(finite[:, None], torch.nan)[None],
     )
-    return replace(Fingerprint.blank(discrete, x), landmarks=landmarks)
+    return replace(Fingerprint.blank(problem.name, x), landmarks=landmarks)

@@ -13,7 +13,7 @@ from torchcdm.analysis.fingerprint import (
     takes_all_times_at_once,
 )
 from torchcdm.analysis.run import Run, evenly_spread
-from torchcdm.audit import Record
+from torchcdm.audit import RecordedRun
 from torchcdm.fields.probes import noise
 
 # How many landmarks each member gets. Few members get the most, for a few milliseconds of work.
@@ -25,7 +25,7 @@ _CALLS = 128  # Of a field that takes one time, or one member, at once.
 _OVERHANG = 0.5
 
 
-def take_fingerprint(record: Record, ended: Run) -> Fingerprint | None:
+def take_fingerprint(record: RecordedRun, ended: Run) -> Fingerprint | None:
     """Of the whole run so far, with its earlier calls. A run that had none gets none."""
     if ended.fingerprint is None:
         return None
@@ -39,14 +39,15 @@ def take_fingerprint(record: Record, ended: Run) -> Fingerprint | None:
     with_chords = _merged(visited, _chords(times, states, count - len(visited[0])))
     landmarks = earlier
     for when, x in (with_chords, visited, (times[-1:], states[-1:])):
-        when = when.floor().clamp(max=ended.t - 1) if system.discrete else when
+        when = system.problem.call_times(when, ended.t)
         with suppress(Exception):  # The field may refuse states that are outside its domain.
             landmarks = earlier.followed_by(Landmarks.of(system, when, x, _vectors(x, start)))
             break
     most = 2 * _wanted(start)
     if len(landmarks.times) > most:
         landmarks = landmarks.select(evenly_spread(landmarks.times, most))
-    return Fingerprint(system.discrete, landmarks, summarise_inputs(system, ended.t0, ended.t))
+    inputs = summarise_inputs(system, ended.t0, ended.t)
+    return Fingerprint(system.problem.name, landmarks, inputs)
 
 
 def _wanted(x: Tensor) -> int:
@@ -56,7 +57,7 @@ def _wanted(x: Tensor) -> int:
     return max(_FEWEST_TIMES, count)
 
 
-def _affordable(record: Record, ended: Run) -> int:
+def _affordable(record: RecordedRun, ended: Run) -> int:
     """How many landmarks for each member cost little beside the run."""
     system, x = record.system, record.states[0].x
     count = _wanted(x)
@@ -69,8 +70,7 @@ def _affordable(record: Record, ended: Run) -> int:
     if steps is None:
         longest = float(ended.state.control[:, 1].nan_to_num(0).max())
         steps = math.ceil(span / longest) if longest > 0 else count
-    # Half of them lie on the orbit, and each step of a map may have a rule of its own.
-    return max(_FEWEST_TIMES, min(count, 2 * steps if system.discrete else steps))
+    return max(_FEWEST_TIMES, min(count, system.problem.samples_per_step * steps))
 
 
 def _without_failures(states: Tensor) -> Tensor:

@@ -1,12 +1,31 @@
 """Look back over a finished run for numerical error that could pass for dynamics.
 
-Each check first makes a cheap test on the states in a `Record`, and replays parts of the run only
-where that gives cause.
+Each check first makes a cheap test on the states in a `RecordedRun`, and replays parts of the run
+only where that gives cause.
 """
 
-from torchcdm.audit.checks import audit_path, audit_spectrum, audit_trial
+from torchcdm.audit.checks import (
+    SAMPLED_MEMBERS,
+    audit_estimates,
+    audit_path,
+    audit_spectrum,
+    audit_trial,
+)
 from torchcdm.audit.doubt import Doubt
-from torchcdm.audit.record import Record
-from torchcdm.audit.recorder import Recorder
+from torchcdm.audit.record import RecordedRun
+from torchcdm.audit.recorder import RecordingEngine
+from torchcdm.audit.roundoff import Estimates
+from torchcdm.audit.steps import require_countable_step
 
-__all__ = ["Doubt", "Record", "Recorder", "audit_path", "audit_spectrum", "audit_trial"]
+__all__ = [
+    "SAMPLED_MEMBERS",
+    "Doubt",
+    "Estimates",
+    "RecordedRun",
+    "RecordingEngine",
+    "audit_estimates",
+    "audit_path",
+    "audit_spectrum",
+    "audit_trial",
+    "require_countable_step",
+]

@@ -6,8 +6,13 @@ from torch import Tensor
 from torchcdm.audit.doubt import Doubt
 from torchcdm.audit.drift import find_coarse_angles, find_drift
 from torchcdm.audit.jumps import find_jumps
-from torchcdm.audit.record import Record, evenly
-from torchcdm.audit.recorder import Recorder
+from torchcdm.audit.record import RecordedRun, evenly
+from torchcdm.audit.recorder import RecordingEngine
+from torchcdm.audit.roundoff import (
+    Estimates,
+    warn_of_rounded_cycles,
+    warn_of_unresolved_contraction,
+)
 from torchcdm.audit.signs import find_false_signs
 from torchcdm.audit.steps import warn_of_coarse_steps
 from torchcdm.audit.underflow import find_spent_digits, find_underflow
@@ -23,7 +28,7 @@ SAMPLED_MEMBERS = 32
 
 
 @torch.no_grad()
-def audit_path(record: Record) -> None:
+def audit_path(record: RecordedRun) -> None:
     """Warn of what spoils tangent vectors over any span."""
     if record.finished.any():
         warn_of_coarse_steps(record)
@@ -45,13 +50,17 @@ def audit_trial(system: System, solver: Solver, t: float, x: Tensor, spans: list
         system, x = system.select(members), x[members]
     legs = [(t + sum(spans[:index]), span) for index, span in enumerate(spans) if span]
     state = Tangent.start(x, random_frame(system.n, 1, 0, x))
-    recorder = Recorder(select_engine(system, Task(), solver, state, t, sum(spans)), state, legs)
+    recorder = RecordingEngine(
+        select_engine(system, Task(), solver, state, t, sum(spans)), state, legs
+    )
     recorder.follow(state, legs)
     audit_path(recorder.record)
 
 
 @torch.no_grad()
-def audit_spectrum(record: Record, sums: Tensor, members: int = SAMPLED_MEMBERS) -> list[Doubt]:
+def audit_spectrum(
+    record: RecordedRun, sums: Tensor, members: int = SAMPLED_MEMBERS
+) -> list[Doubt]:
     """Warn of what spoils a long run's exponents. A member gets its first doubt only.
 
     `sums` (H, B, k) is the log growth up to the end of each block, by falling exponent.
@@ -80,3 +89,10 @@ def audit_spectrum(record: Record, sums: Tensor, members: int = SAMPLED_MEMBERS)
     for doubt in doubts:
         doubt.announce()
     return doubts
+
+
+def audit_estimates(system: System, estimates: Estimates, doubts: list[Doubt]) -> None:
+    """Warn of exponents that the dtype cannot support. `doubts` are those of `audit_spectrum`."""
+    if system.discrete:
+        warn_of_rounded_cycles(system, estimates, doubts)
+        warn_of_unresolved_contraction(estimates)

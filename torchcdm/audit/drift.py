@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcdm.audit.doubt import Doubt
 from torchcdm.audit.precision import relative_error
-from torchcdm.audit.record import Record, evenly, only
+from torchcdm.audit.record import RecordedRun, evenly, only
 from torchcdm.audit.signs import remedy
 from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.errors import held_warnings
@@ -25,7 +25,7 @@ _COARSE_ANGLE = 2e-3  # Radians between two floats.
 _GROWN = 8
 
 
-def find_drift(record: Record, members: Tensor) -> list[Doubt]:
+def find_drift(record: RecordedRun, members: Tensor) -> list[Doubt]:
     """Members of a conservative flow that the solver has moved to another energy.
 
     Nothing pulls such an orbit back. The energy is unknown, but the solver's errors change the
@@ -53,7 +53,7 @@ def find_drift(record: Record, members: Tensor) -> list[Doubt]:
     return Doubt.about(members[drifted], record.size, reason)
 
 
-def _is_conservative(record: Record, members: Tensor, rate: float) -> Tensor:
+def _is_conservative(record: RecordedRun, members: Tensor, rate: float) -> Tensor:
     """Whether the mean of Tr A may be zero."""
     times, x = record.paths(members, record.counted)
     kept = evenly(len(times), max(8, record.capacity // record.system.n // len(members)))
@@ -63,7 +63,7 @@ def _is_conservative(record: Record, members: Tensor, rate: float) -> Tensor:
     return traces.mean(0).abs() < _CONSERVATIVE * rate + chance
 
 
-def _volume_rates(record: Record, members: Tensor) -> tuple[Tensor, Tensor]:
+def _volume_rates(record: RecordedRun, members: Tensor) -> tuple[Tensor, Tensor]:
     """The rate at which the solver's errors change volume, and the mean of Tr A."""
     first = record.states[record.counted]
     identity = torch.eye(record.system.n, dtype=first.x.dtype, device=first.x.device)
@@ -89,7 +89,7 @@ def _volume_rates(record: Record, members: Tensor) -> tuple[Tensor, Tensor]:
     return (volume - divergence)[places], divergence[places]
 
 
-def find_coarse_angles(record: Record) -> list[Doubt]:
+def find_coarse_angles(record: RecordedRun) -> list[Doubt]:
     """Members in which an angle has grown so large that the dtype no longer resolves it."""
     spacing = record.operations.coarsest_phase
     if spacing < _COARSE_ANGLE:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.audit.doubt import Doubt
-from torchcdm.audit.record import Record
+from torchcdm.audit.record import RecordedRun
 from torchcdm.fields.probes import noise
 from torchcdm.fields.scattered import Points, ScatteredField
 
@@ -55,7 +55,7 @@ class _Crossings:
         return _Crossings(self.before[rows], self.after[rows], self.jump[rows])
 
 
-def find_jumps(record: Record, members: Tensor) -> list[Doubt]:
+def find_jumps(record: RecordedRun, members: Tensor) -> list[Doubt]:
     """Among these members, those whose tangent vectors miss a jump after the transient."""
     if not record.operations.may_jump:
         return []
@@ -69,7 +69,7 @@ def find_jumps(record: Record, members: Tensor) -> list[Doubt]:
     return Doubt.about(crossing, record.size, reason.format(variable=variable, t=t))
 
 
-def _examine(record: Record, members: Tensor) -> Iterator[_Crossings]:
+def _examine(record: RecordedRun, members: Tensor) -> Iterator[_Crossings]:
     """Follow the orbits closely for a stretch, and wherever the recorded states suggest a jump.
 
     The straight line between two distant states can cross a surface that the orbit goes round.
@@ -88,7 +88,7 @@ def _examine(record: Record, members: Tensor) -> Iterator[_Crossings]:
             return
 
 
-def _steps_between_resets(record: Record, members: Tensor) -> int:
+def _steps_between_resets(record: RecordedRun, members: Tensor) -> int:
     """Enough steps for a map that moves slowly to cross its range several times."""
     times, x = record.paths(members, record.counted)
     steps = (record.field.value(record.points(times, members, x)).view_as(x) - x).abs()
@@ -97,7 +97,9 @@ def _steps_between_resets(record: Record, members: Tensor) -> int:
     return int(min(_TRAVERSALS * needed, _MOST_STEPS, _ENTRIES_AT_ONCE // x[0].numel()))
 
 
-def _stretches(record: Record, hinted: Tensor, samples: int) -> Iterator[tuple[int, float, int]]:
+def _stretches(
+    record: RecordedRun, hinted: Tensor, samples: int
+) -> Iterator[tuple[int, float, int]]:
     """The recorded state to start from, the time between samples, and their number."""
     thorough = len(hinted) or record.engine.name == "fused"
     span = record.duration * (1 if thorough else _UNSUSPECTED_SHARE)
@@ -115,7 +117,9 @@ def _stretches(record: Record, hinted: Tensor, samples: int) -> Iterator[tuple[i
         yield index, coarser, math.ceil(span / coarser)
 
 
-def _crossings(record: Record, members: Tensor, times: Tensor, x: Tensor, most: int) -> _Crossings:
+def _crossings(
+    record: RecordedRun, members: Tensor, times: Tensor, x: Tensor, most: int
+) -> _Crossings:
     """The jumps that matter, on the chords between the states (T, members, n) of some paths.
 
     Of a path with over `most` chords, the longest are searched.
@@ -200,7 +204,7 @@ def _depends_on_state(
     return found[:, 0]
 
 
-def _is_near_identity(record: Record, members: Tensor, extent: Tensor) -> Tensor:
+def _is_near_identity(record: RecordedRun, members: Tensor, extent: Tensor) -> Tensor:
     """In which variables (members, n) the map usually takes a small step, as a solver's does."""
     times, x = record.paths(members, record.counted)
     points = record.points(times, members, x)

@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchcdm.audit.record import Record, only
+from torchcdm.audit.record import RecordedRun, only
 from torchcdm.engines import Engine, Tangent, Task, select_engine
 from torchcdm.errors import FieldError, held_warnings
 from torchcdm.fields import System
@@ -54,7 +54,7 @@ class Sharper:
         return only(_converted(state, self.members, self.engine.system), self.rows(members))
 
 
-def sharpen(record: Record, members: Tensor, span: float, gain: float) -> Sharper:
+def sharpen(record: RecordedRun, members: Tensor, span: float, gain: float) -> Sharper:
     """For stretches of about this span, with about the fraction `gain` of the run's error."""
     if record.system.plan.size:
         members = torch.arange(record.size, device="cpu")

@@ -25,7 +25,7 @@ _ENTRIES_AT_ONCE = 2**21
 _ARITHMETIC, _FEWEST_POINTS, _MOST_POINTS = 2**15, 40, 1024
 
 
-class Record:
+class RecordedRun:
     """The states of a run in the order of time, from its start on."""
 
     def __init__(self, engine: Engine, t: float, start: Tangent, spans: Iterable[float]) -> None:

@@ -1,11 +1,11 @@
-"""An engine that keeps a `Record` of the run that it makes."""
+"""An engine that keeps a `RecordedRun` of the run that it makes."""
 
 from dataclasses import replace
 from itertools import pairwise
 
 import torch
 
-from torchcdm.audit.record import Record, evenly
+from torchcdm.audit.record import RecordedRun, evenly
 from torchcdm.audit.steps import require_countable_step
 from torchcdm.engines import Engine, Growth, Tangent
 from torchcdm.engines.tangent import Leg, Tick, part_of
@@ -14,14 +14,14 @@ _STATES = 32  # About how many are kept.
 _LEAST_STEPS = 8  # Between two of them, since each stop has a cost.
 
 
-class Recorder(Engine):
+class RecordingEngine(Engine):
     """For one run over these legs, which may be of any length."""
 
     def __init__(self, engine: Engine, start: Tangent, legs: list[Leg]) -> None:
         t, span = legs[0][0], sum(legs[-1]) - legs[0][0]
         require_countable_step(engine.system, engine.solver, t, start.x, span)
         self.name, self.system, self.solver = engine.name, engine.system, engine.solver
-        self.record = Record(engine, t, start, [span for _, span in legs])
+        self.record = RecordedRun(engine, t, start, [span for _, span in legs])
         self._engine, self._gap = engine, abs(span) / _STATES
 
     def advance(

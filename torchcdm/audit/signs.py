@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchcdm.audit.doubt import Doubt
 from torchcdm.audit.precision import relative_error, sharpen
-from torchcdm.audit.record import Record, evenly, walk
+from torchcdm.audit.record import RecordedRun, evenly, walk
 from torchcdm.engines import Engine, Tangent
 
 # An exponent claims no sign unless it adds up to so many e-folds over the run, and so many late in
@@ -40,7 +40,9 @@ _LATE_GROWTH = 1.2
 _SURVIVING_SHARE = 1 / 4
 
 
-def find_false_signs(record: Record, sums: Tensor, members: Tensor, column: int) -> list[Doubt]:
+def find_false_signs(
+    record: RecordedRun, sums: Tensor, members: Tensor, column: int
+) -> list[Doubt]:
     """Of the members in a mask, those whose exponent in this column is positive only by error.
 
     `sums` (H, B, k) is the log growth up to the end of each block, by falling exponent.
@@ -80,7 +82,7 @@ def late_growth(sums: Tensor) -> Tensor:
     return last.median(0).values - second.median(0).values
 
 
-def remedy(record: Record) -> str:
+def remedy(record: RecordedRun) -> str:
     """How to make the solver's error smaller."""
     if record.system.discrete:
         return "Use float64."
@@ -88,7 +90,7 @@ def remedy(record: Record) -> str:
     return f"Use a smaller {option}{'' if record.dtype == torch.float64 else ', or float64'}."
 
 
-def _could_be_error(record: Record, exponents: Tensor, column: int) -> Tensor:
+def _could_be_error(record: RecordedRun, exponents: Tensor, column: int) -> Tensor:
     rate = exponents[:, column]
     if record.system.discrete:  # Its only error is round-off.
         blurred = rate < 30 * torch.finfo(record.dtype).eps ** (2 / 3)
@@ -105,7 +107,7 @@ def _could_be_error(record: Record, exponents: Tensor, column: int) -> Tensor:
     return reachable | (rate * record.duration > _FREE) & (column == 0)
 
 
-def _agrees_pathwise(record: Record, members: Tensor, rate: Tensor) -> Tensor:
+def _agrees_pathwise(record: RecordedRun, members: Tensor, rate: Tensor) -> Tensor:
     """Whether a short stretch gives the same growth under two different discretisations.
 
     Growth that errors feed differs between them at once. That of chaos differs only much later.
@@ -129,7 +131,7 @@ def _agrees_pathwise(record: Record, members: Tensor, rate: Tensor) -> Tensor:
     return ((own - again).abs() < _AGREEMENT).all(0) & (again[-1] > _LATE_GROWTH)
 
 
-def _survives(record: Record, members: Tensor, rate: Tensor, column: int) -> Tensor:
+def _survives(record: RecordedRun, members: Tensor, rate: Tensor, column: int) -> Tensor:
     """Whether some stretch of the run still grows exponentially under the most accurate solver."""
     span = min(_SLOW_GROWTH / float(rate[members].min()), record.duration)
     latest = max(record.counted, record.before(record.times[-1] - span))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from torchcdm.audit.record import Record
+from torchcdm.audit.record import RecordedRun
 from torchcdm.engines.rates import fastest_rate
 from torchcdm.engines.stepping import ADAMS_OPTIONS
 from torchcdm.errors import warn
@@ -50,7 +50,7 @@ def require_countable_step(
         raise ValueError(_too_short(solver.dt, rate, x.dtype))
 
 
-def warn_of_coarse_steps(record: Record) -> None:
+def warn_of_coarse_steps(record: RecordedRun) -> None:
     """Steps or times that do not resolve the field's rates give plausible, wrong results."""
     if record.system.discrete:
         return
@@ -60,7 +60,7 @@ def warn_of_coarse_steps(record: Record) -> None:
         _check_clock(record)
 
 
-def _check_step(record: Record) -> None:
+def _check_step(record: RecordedRun) -> None:
     method, step = record.solver.name, record.step
     points, rates = record.local_rates
     if not _is_too_long(method, step * rates):
@@ -88,7 +88,7 @@ def _too_short(step: float, rate: float, dtype: torch.dtype) -> str:
     )
 
 
-def _with_closer_look(record: Record, points: Points, rates: Tensor) -> tuple[Points, Tensor]:
+def _with_closer_look(record: RecordedRun, points: Points, rates: Tensor) -> tuple[Points, Tensor]:
     """Add states from between the recorded ones, where that is cheap or there is cause."""
     varies = rates.max() > 1.1 * rates.min()
     suspect = varies and _is_too_long(record.solver.name, _SUSPECT * record.step * rates)
@@ -103,7 +103,7 @@ def _with_closer_look(record: Record, points: Points, rates: Tensor) -> tuple[Po
     return points, rates
 
 
-def _along_the_orbit(record: Record, fastest: Points, share: float) -> list[Points]:
+def _along_the_orbit(record: RecordedRun, fastest: Points, share: float) -> list[Points]:
     """Up to this share of the run, around the point with the fastest rate so far."""
     spacing = record.sample_spacing
     count = min(_MOST_SAMPLES, record.capacity, int(share * record.duration / spacing))
@@ -117,7 +117,7 @@ def _along_the_orbit(record: Record, fastest: Points, share: float) -> list[Poin
     return [record.points(times, fastest.member, x)]
 
 
-def _at_suspect_times(record: Record, member: Tensor) -> list[Points]:
+def _at_suspect_times(record: RecordedRun, member: Tensor) -> list[Points]:
     """A drive may be fast between the recorded times. Find when, and follow the orbit to there."""
     start, span = record.times[0], record.times[-1] - record.times[0]
     count = min(4 * record.capacity, round(abs(span) / record.step))
@@ -135,7 +135,7 @@ def _at_suspect_times(record: Record, member: Tensor) -> list[Points]:
     return found
 
 
-def _check_clock(record: Record) -> None:
+def _check_clock(record: RecordedRun) -> None:
     t = max(record.times[0], record.times[-1], key=abs)
     rate = float(record.local_rates[1].median())
     blurred = torch.finfo(record.dtype).eps * abs(t) * rate > _BLURRED_TIME

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.audit.doubt import Doubt
-from torchcdm.audit.record import Record, evenly, only, walk
+from torchcdm.audit.record import RecordedRun, evenly, only, walk
 from torchcdm.engines import Tangent
 from torchcdm.fields.probes import noise
 from torchcdm.fields.scattered import Points
@@ -20,7 +20,7 @@ _TRIAL_STEPS = 256  # Enough for a factor of 2 to shift out all 53 digits, sever
 _TRIAL_STARTS = 3
 
 
-def find_underflow(record: Record, members: Tensor) -> list[Doubt]:
+def find_underflow(record: RecordedRun, members: Tensor) -> list[Doubt]:
     """Members in which a variable fell below the smallest float, at a state where it grows.
 
     A population that dies out may underflow, and no harm is done. One that would have come back
@@ -71,7 +71,7 @@ def _time(t: float) -> Tensor:
     return torch.tensor([t], dtype=torch.float64, device="cpu")
 
 
-def _would_return(record: Record, points: Points, variables: Tensor) -> bool:
+def _would_return(record: RecordedRun, points: Points, variables: Tensor) -> bool:
     """Whether the variables grow by themselves while hidden: on average, or before they return."""
     variables = variables[:_MOST_VARIABLES]
     lost = _is_hidden(points.x[:, variables])
@@ -100,7 +100,7 @@ def _would_return(record: Record, points: Points, variables: Tensor) -> bool:
     return bool(returned or rates.mean() > _SIGMAS * mean_error)
 
 
-def find_spent_digits(record: Record, members: Tensor, exponents: Tensor) -> list[Doubt]:
+def find_spent_digits(record: RecordedRun, members: Tensor, exponents: Tensor) -> list[Doubt]:
     """Members of an expanding map that floats end on an exact cycle, from any start.
 
     A slope that is a power of two, as in the tent map, shifts out a digit at every step.
@@ -138,7 +138,7 @@ def find_spent_digits(record: Record, members: Tensor, exponents: Tensor) -> lis
     return [Doubt(doubt.members, doubt.reason, harmless=True) for doubt in harmless] + harmful
 
 
-def _exact_period(record: Record, member: Tensor) -> int | None:
+def _exact_period(record: RecordedRun, member: Tensor) -> int | None:
     last = record.restart(len(record.times) - 1, member)
     pieces = walk(record.engine, last, record.times[-1], 1, _TRIAL_STEPS)
     path = torch.cat([piece.x[:, member] for piece, _ in pieces])
@@ -152,7 +152,7 @@ def _has_few_digits(x: Tensor) -> Tensor:
     return (torch.frexp(x).mantissa * 2.0**half).frac() == 0
 
 
-def _has_uniform_slopes(record: Record, members: Tensor, path: Tensor) -> Tensor:
+def _has_uniform_slopes(record: RecordedRun, members: Tensor, path: Tensor) -> Tensor:
     times = torch.full((len(path),), record.times[0], dtype=torch.float64, device="cpu")
     points = record.points(times, members, path)
     probe = noise(path[0, 0], 0, 1).expand(len(points), -1, -1)

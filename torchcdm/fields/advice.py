@@ -46,6 +46,7 @@ _FOR_MAPS = (
     _Adapter("It returns a whole trajectory", "lambda x: f(x)[-1]"),
     _Adapter(_EXTRA, "lambda x: f(x)[0]"),
 )
+_FOR_PROBLEM = {"flow": _FOR_FLOWS, "map": _FOR_MAPS}
 _FOR_DRIVEN_MAPS = (
     _Adapter(_PAIR, "lambda u, h: f(u, h)[1]"),
     _Adapter(_EXTRA, "lambda u, h: f(u, h)[0]"),
@@ -73,9 +74,7 @@ def _remedy(error: Exception, system: System, t: float, x: Tensor) -> str | None
     if "numpy()" in str(error):
         return "Autograd cannot follow NumPy: use torch functions instead."
     if adapter := _working_adapter(system, t, x):
-        shown = adapter.source
-        if system.discrete:
-            shown = f"Map({shown})" if system.inputs is None else f"Map({shown}, inputs)"
+        shown = system.problem.marked(adapter.source, with_inputs=system.inputs is not None)
         return f"{adapter.convention}. With f for your model, pass `{shown}`."
     if swapped := swapped_arguments(system):
         return f"Also, {swapped}"
@@ -107,7 +106,7 @@ def _candidates(system: System) -> Iterator[_Adapter]:
     if system.inputs is not None:
         yield from _FOR_DRIVEN_MAPS
     else:
-        yield from _FOR_MAPS if system.discrete else _FOR_FLOWS
+        yield from _FOR_PROBLEM.get(system.problem.name, ())
 
 
 def _working_size(error: Exception, system: System, t: float, x: Tensor) -> int | None:

@@ -85,8 +85,7 @@ def _bind(
     if model.batch_first and model.inputs is not None:
         check_input_order(model.inputs, len(starts))
     system, x = _with_members(model, layout, starts, params or {})
-    if system.discrete and t != int(t):
-        raise ValueError(f"time counts the steps of a Map, so it must be whole, but got {t}.")
+    system.problem.require_times("time", [t])
     if isinstance(model.function, Recurrent):
         check_recurrent(model.function, layout, model.inputs)
     system.require_inputs(t, t + 1)
@@ -144,11 +143,8 @@ def _read(system: System, t: float, x: Tensor) -> System:
         raise explained from (None if explained is failure.error else failure.error)
     warn_of_misleading_names(system, t, x)
     recurrent = any(isinstance(layer, Recurrent) for layer in system.model.modules().values())
-    if recurrent and not (system.discrete or system.plan.clock):
-        warn(
-            "the field holds a recurrent layer and takes no time, but is read as a flow, ẋ = f(x). "
-            "If it gives the next state, wrap it in Map, or pass --map on the command line."
-        )
+    if recurrent and not system.plan.clock:
+        system.problem.check_recurrent_part()
     return system
 
 

@@ -53,8 +53,7 @@ def _clocks(system: System) -> Iterator[object]:
         if not timed or system.inputs is not None:
             yield "input" if timed else None
         else:
-            dtype = system.model.dtype
-            yield from (int, dtype, torch.int64) if system.discrete else (dtype,)
+            yield from system.problem.clock_types(system.model.dtype)
 
 
 class _Search:
@@ -210,6 +209,4 @@ def _describe_call(trial: System, t: float, states: Tensor) -> str:
         return f"f(x), with {state}"
     if trial.inputs is not None:
         return f"f(u, x), with the input u = {describe(clock)} and {state}"
-    if trial.discrete:
-        return f"f(i, x), with the step number i = {describe(clock)} and {state}"
-    return f"f(t, x), with t = {describe(clock)} and {state}"
+    return f"{trial.problem.call_form} = {describe(clock)} and {state}"

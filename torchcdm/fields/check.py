@@ -93,7 +93,7 @@ class _Trial:
 
     def _is_jacobian(self, pushed: Tensor) -> bool:
         derivative = pushed[..., 0]
-        change = derivative - self.frame[..., 0] if self.system.discrete else derivative
+        change = self.system.problem.displacement(derivative, self.frame[..., 0])
         return self._matches(self.differences, derivative, change)
 
     def passes(self, plain: bool, route: Route) -> bool:

@@ -9,12 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchcdm.errors import FieldError, suggest
+from torchcdm.errors import suggest
 from torchcdm.fields.copying import Copier
 from torchcdm.fields.layout import State
 from torchcdm.fields.markers import Field, Map, require_callable
 from torchcdm.fields.recurrent import Recurrent, recurrent_step
 from torchcdm.fields.signatures import Signature
+from torchcdm.problems import Flow, IteratedMap, Problem
 
 
 class Model:
@@ -27,7 +28,7 @@ class Model:
         self.field, self.dtype, self.device = field, dtype, device
         self.batched: bool | None = None
         self.inputs: Tensor | None = None
-        self.discrete = False
+        self.problem: Problem = Flow()
         copier = Copier(dtype, device)
         function = copier.model(field)
         self.originals = copier.originals
@@ -36,10 +37,11 @@ class Model:
                 self.batched = self.batched if function.batched is None else function.batched
                 function = function.f
             else:
-                self.discrete, self.inputs, function = True, function.inputs, function.step
+                self.problem = IteratedMap()
+                self.inputs, function = function.inputs, function.step
         self.recurrent = isinstance(function, Recurrent)
-        if self.recurrent and not self.discrete:
-            raise FieldError(f"a {type(function).__name__} is a discrete system: wrap it in Map.")
+        if self.recurrent:
+            self.problem.check_recurrent_field(type(function).__name__)
         self.batched = True if self.recurrent else self.batched
         self.batch_first = isinstance(function, nn.RNNBase) and function.batch_first
         self.signature = Signature.of(function, frozenset(varied))

@@ -11,23 +11,15 @@ from torchcdm.errors import warn
 from torchcdm.fields.probes import agree, nearby
 from torchcdm.fields.system import System
 
-# Spread over many scales, so that a slow forcing or a late switch shows. They are primes, or no
-# multiple of a round period.
-_TIMES = (0.0, 0.37, 7.3, 131.7, 10007.3)
-_STEPS = (0, 1, 7, 131, 10007)
-
 
 def swapped_arguments(system: System) -> str | None:
     """What to say about a field that takes its state first and an input second."""
-    names = system.model.signature.state_then_input(system.discrete)
+    names = system.model.signature.state_then_input(system.problem)
     if names is None or system.model.recurrent:
         return None
     state, drive = names
-    if system.discrete:
-        given = "the step number" if system.inputs is None else "the input"
-        adapter = f"Map(lambda {drive}, {state}: f({state}, {drive}), inputs)"
-    else:
-        given, adapter = "the time", f"lambda t, {state}: f({state}, control(t))"
+    given = system.problem.clock_meaning if system.inputs is None else "the input"
+    adapter = system.problem.swapping_adapter(state, drive)
     return (
         f"the field takes ({state}, {drive}), but {state} is given {given} and {drive} the state. "
         f"If {state} is the state, pass `{adapter}`. If {drive} is, rename the arguments."
@@ -53,7 +45,7 @@ def warn_of_misleading_names(system: System, t: float, x: Tensor) -> None:
 def _depends_on(system: System, name: str, t: float, x: Tensor) -> bool:
     probe, points = nearby(system, x, 2)
     usual = probe.value(t, points)
-    for time in _STEPS if system.discrete else _TIMES:
+    for time in system.problem.trial_times:
         for form in _forms(time, points):
             model = probe.model.adapted(partial(probe.model.function, **{name: form}))
             try:

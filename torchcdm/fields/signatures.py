@@ -9,17 +9,10 @@ import torch
 from torch import nn
 
 from torchcdm.errors import FieldError
+from torchcdm.problems import Problem
+from torchcdm.problems.names import INPUT_NAMES, TIME_NAMES
 
 Parameter = inspect.Parameter
-
-_TIME = {"t", "time"}
-_INPUT = {"u", "input", "action", "control"}
-_INPUT |= {f"{name}{ending}" for name in _INPUT for ending in ("s", "_t", "_k")}
-# With one of these first, a second argument named u is the state, as in a PDE's step(i, u).
-_CLOCK_OR_DRIVE = {*_TIME, *_INPUT, "i", "j", "k", "n", "step", "index", "idx", "it", "inp"}
-_CLOCK_OR_DRIVE |= {"drive", "forcing", "current", "stimulus", "noise"}
-# A flow's first argument may have any name, such as s for arc length. These are not times.
-_STATE = {"x", "state", "obs"}
 
 
 @dataclass(frozen=True)
@@ -48,7 +41,7 @@ class Signature:
                 f"the field needs the arguments {required}, but is called as f(t, x) or f(x). "
                 "Give the others defaults, or bind them with functools.partial."
             )
-        if len(required) == 2 and required[1] in _TIME:
+        if len(required) == 2 and required[1] in TIME_NAMES:
             raise FieldError(
                 f"the field takes ({', '.join(required)}), but time comes first: write f(t, x), "
                 f"or pass `lambda t, x: f(x, {required[1]}=t)`."
@@ -62,21 +55,16 @@ class Signature:
         """An argument named for time that keeps its default when the first `passed` are given."""
         for argument in list(self.arguments.values())[passed:]:
             optional = argument.default is not argument.empty
-            if optional and argument.name in _TIME and argument.name not in self.fixed:
+            if optional and argument.name in TIME_NAMES and argument.name not in self.fixed:
                 return argument.name
         return None
 
-    def state_then_input(self, discrete: bool) -> tuple[str, str] | None:
+    def state_then_input(self, problem: Problem) -> tuple[str, str] | None:
         """The first two names, if they read as (state, input)."""
         names = [argument.name for argument in self.arguments.values()]
-        if len(names) < 2 or names[1] not in _INPUT or names[1] in self.fixed:
+        if len(names) < 2 or names[1] not in INPUT_NAMES or names[1] in self.fixed:
             return None
-        first = names[0]
-        if discrete:
-            is_state = first.lower() not in _CLOCK_OR_DRIVE and not first.startswith("_")
-        else:
-            is_state = first in _STATE
-        return (first, names[1]) if is_state else None
+        return (names[0], names[1]) if problem.is_state_name(names[0]) else None
 
 
 def _arguments(function: Callable[..., object]) -> dict[str, Parameter]:

@@ -19,7 +19,7 @@ from torchcdm.fields.recurrent import TIME_FIRST, warn_of_input_order
 from torchcdm.fields.stability import Route, Stability
 from torchcdm.fields.tracing import Tracer, Untraceable
 from torchcdm.fields.uncompiled import uncompiled
-from torchcdm.problems import Flow, IteratedMap, Problem
+from torchcdm.problems import IteratedMap, Problem
 
 
 @dataclass(frozen=True)
@@ -56,24 +56,19 @@ class System:
 
     @property
     def discrete(self) -> bool:
-        return self.model.discrete
+        return self.problem == IteratedMap()
 
     @property
     def problem(self) -> Problem:
-        return IteratedMap() if self.discrete else Flow()
+        return self.model.problem
 
     def require_flow(self, what: str) -> None:
-        if self.discrete:
-            raise ValueError(
-                f"{what} is defined for flows, but the field is a Map. For a map, use "
-                "stability_matrix or lyapunov_spectrum."
-            )
+        self.problem.require_flow(what, "For a map, use stability_matrix or lyapunov_spectrum.")
 
     def span(self, name: str, value: Any, or_zero: bool = False) -> float:
         """A length of time, which for a map is a whole number of steps."""
         span = positive(name, value, or_zero=or_zero)
-        if self.discrete and span != int(span):
-            raise ValueError(f"{name} counts the steps of a Map, so it must be whole, not {span}.")
+        self.problem.require_times(name, [span])
         return span
 
     def columns(self, k: Any) -> int:

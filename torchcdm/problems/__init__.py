@@ -4,4 +4,6 @@ from torchcdm.problems.flow import Flow
 from torchcdm.problems.iterated import IteratedMap
 from torchcdm.problems.problem import Problem
 
-__all__ = ["Flow", "IteratedMap", "Problem"]
+PROBLEMS: dict[str, type[Problem]] = {kind.name: kind for kind in (Flow, IteratedMap)}
+
+__all__ = ["PROBLEMS", "Flow", "IteratedMap", "Problem"]

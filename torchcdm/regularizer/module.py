@@ -210,10 +210,11 @@ class StabilityRegularizer(FieldModule):
     def _require_fit(self, points: Sample) -> None:
         """The checks that need the field, or the size of the states."""
         system, x = points.system, points.batches[0][1]
-        if system.discrete and not self._settings.span:
-            raise ValueError(
-                f"{self.penalty!r} is defined for flows, but the field is a Map. Use 'ftle' or "
-                "'spectrum'; 'ftle' with horizon=1 bounds the stretching of one step."
+        if not self._settings.span:
+            system.problem.require_flow(
+                repr(self.penalty),
+                "Use 'ftle' or 'spectrum'; 'ftle' with horizon=1 bounds the stretching of one "
+                "step.",
             )
         self._settings.require_targets(system.columns(self.k))
         span = system.span("transient", self.transient, or_zero=True)

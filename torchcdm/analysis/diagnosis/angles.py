@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdm.audit import Record
+from torchcdm.audit import RecordedRun
 from torchcdm.audit.record import evenly
 from torchcdm.engines import Tangent
 from torchcdm.fields.operations import read_operations
@@ -45,7 +45,7 @@ def on_the_circle(x: np.ndarray, periods: np.ndarray) -> np.ndarray:
     return np.concatenate([np.cos(radians), np.sin(radians)], 1)
 
 
-def find_angles(record: Record) -> Angles:
+def find_angles(record: RecordedRun) -> Angles:
     """The variables that drift by over a period of the field in the course of the run."""
     periods = torch.zeros(record.size, record.system.n, dtype=torch.float64, device="cpu")
     speed = periods.new_zeros(record.size)
@@ -69,14 +69,14 @@ def find_angles(record: Record) -> Angles:
     return Angles(periods, speed)
 
 
-def _matter(record: Record, points: Points) -> Tensor:
+def _matter(record: RecordedRun, points: Points) -> Tensor:
     """Whether the motion depends on each variable. One that it ignores has no period to find."""
     weights = noise(points.x, 0, 1)
     pulled = record.field.stability(points).pull(weights)
     return (pulled != (weights if record.system.discrete else 0))[..., 0].any(0).cpu()
 
 
-def _search(record: Record, points: Points, travel: Tensor) -> Tensor:
+def _search(record: RecordedRun, points: Points, travel: Tensor) -> Tensor:
     """The periods (n,) of the variables that travel."""
     periods, pending = torch.zeros_like(travel), travel > 0
     for _ in range(_MOST_SEARCHES):
@@ -94,7 +94,7 @@ def _search(record: Record, points: Points, travel: Tensor) -> Tensor:
     return periods
 
 
-def _candidates(record: Record, member: int, shift: Tensor) -> list[Tensor]:
+def _candidates(record: RecordedRun, member: int, shift: Tensor) -> list[Tensor]:
     """Periods in rising order, from how far a shift turns the field's sines and remainders."""
     t, x = record.times[0], record.states[0].x.nan_to_num(0)
     moved = x + shift.to(x)
@@ -109,7 +109,7 @@ def _candidates(record: Record, member: int, shift: Tensor) -> list[Tensor]:
     return sorted(periods, key=float)
 
 
-def _is_periodic(record: Record, points: Points, periods: Tensor) -> bool:
+def _is_periodic(record: RecordedRun, points: Points, periods: Tensor) -> bool:
     """Whether the field is the same at the states, once wrapped, and a few turns on from there."""
     x, shifted = points.x, periods > 0
     wrapped = _wrapped(x, periods)

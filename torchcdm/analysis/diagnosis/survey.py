@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.analysis.diagnosis.angles import find_angles
-from torchcdm.audit.record import SAMPLES_PER_TURN, Record, only, walk
+from torchcdm.audit.record import SAMPLES_PER_TURN, RecordedRun, only, walk
 from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.engines.tangent import Tick
 from torchcdm.errors import held_warnings
@@ -50,7 +50,7 @@ class Samples:
 class Survey:
     """Replays from the ends of a run's blocks, with their angles wrapped."""
 
-    def __init__(self, record: Record, tick: Tick) -> None:
+    def __init__(self, record: RecordedRun, tick: Tick) -> None:
         self.record, self.system, self.duration = record, record.system, record.duration
         self.autonomous = record.field.autonomous
         self.angles = find_angles(record)

@@ -90,7 +90,7 @@ def field_digests(system: System, x: Tensor, start: float, end: float) -> dict[s
         return {"field": digest(first, inputs), "reach": None}
     before, calls = _reach(system.model), []
     for index in range(1, _TRIES + 1):
-        t = start + (end - system.discrete - start) * index / _TRIES
+        t = start + (system.problem.last_call(end) - start) * index / _TRIES
         with suppress(Exception):  # The state may be outside the field's domain.
             calls.append(_call(system, t, x)[0])
             calls.append(_call(system, t, x * noise(x, index) * 2.0 ** (index - _TRIES // 2))[0])

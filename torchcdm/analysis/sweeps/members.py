@@ -75,12 +75,12 @@ class Sweep:
             "grid": digest(*members.axes, *members.axes.values()),
             "names": list(members.axes),
             "shape": list(members.shape),
-            "map": system.discrete,
+            "map": system.problem.name == "map",
             "dtype": str(x.dtype).removeprefix("torch."),
             "device": x.device.type,
             **{name: getattr(self, name) for name in ("duration", "transient", "k", "t0", "seed")},
             **{name: v for name, v in asdict(self.solver).items() if name != "engine"},
-            "method": None if system.discrete else self.solver.name,
+            "method": system.problem.method_name(self.solver),
         }
 
     def begin(self, numbers: Tensor) -> tuple[System, Run]:
