@@ -29,7 +29,7 @@ class NumericalWarning(RuntimeWarning):
 
 
 def package_of(frame: FrameType) -> str:
-    """The top-level package of a running frame. That of `fields.muting.muted` has no name."""
+    """The top-level package of a running frame. That of `muted` has no name."""
     module = frame.f_globals.get("__name__", "")
     return "torchcdm" if module is None else module.partition(".")[0]
 

@@ -18,7 +18,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 import torchcdm as cdm
 from tests.fields.idioms import mlp, starts, under_no_grad
 from torchcdm.analysis.sweeps.identity import _Recorder
-from torchcdm.fields.plain import plain
+from torchcdm.fields.kernels.plain import plain
 from torchcdm.fields.tracing import Tracer
 
 pytestmark = pytest.mark.usefixtures("silence")

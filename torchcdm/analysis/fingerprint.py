@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.fields import System
-from torchcdm.fields.modes import Watch
+from torchcdm.fields.tracing import Watch
 from torchcdm.problems import PROBLEMS
 
 # Equal formulas share at least this fraction of their digits, even through a deep network.

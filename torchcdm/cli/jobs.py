@@ -17,7 +17,7 @@ from torchcdm.cli.models import build_field
 from torchcdm.cli.reading import locate_entry
 from torchcdm.errors import warn
 from torchcdm.fields import Field, Map
-from torchcdm.fields.recurrent import Recurrent
+from torchcdm.fields.model.recurrent import Recurrent
 
 
 def run_job(config: Config, folder: Path, out: Path | None) -> Spectrum | Report:

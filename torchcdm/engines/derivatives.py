@@ -12,8 +12,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from torchcdm.engines.packing import Packing
 from torchcdm.engines.passage import Derivative, Stride
 from torchcdm.fields import Stability, System
-from torchcdm.fields.recording import Call, Recorder
-from torchcdm.fields.replay import Replay
+from torchcdm.fields.replay import Call, Recorder, Replay
 
 # In bytes. A larger constant is not copied: the backward pass refuses it if it has changed.
 _LARGEST_COPY = 2**26

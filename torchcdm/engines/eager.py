@@ -18,8 +18,7 @@ from torchcdm.engines.recompute import Recomputation, with_gradient
 from torchcdm.engines.tangent import Engine, Growth, Tally, Tangent, Task, Tick
 from torchcdm.fields import System
 from torchcdm.fields.layout import widest
-from torchcdm.fields.recording import Recorder
-from torchcdm.fields.replay import Replay, replayed
+from torchcdm.fields.replay import Recorder, Replay, replayed
 from torchcdm.methods import Solver
 
 _COPIES = 32  # Of the packed state, held by the solver's stages and its interpolant.

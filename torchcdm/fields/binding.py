@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 
 from torchcdm.errors import FieldError, warn
-from torchcdm.fields.advice import explain
-from torchcdm.fields.calling import CallFailed, find_calling
-from torchcdm.fields.check import find_route
-from torchcdm.fields.guards import LayerGuard, Unfit
+from torchcdm.fields.checks.advice import explain
+from torchcdm.fields.checks.calling import CallFailed, find_calling
+from torchcdm.fields.checks.guards import LayerGuard, Unfit
+from torchcdm.fields.checks.jacobian import find_route
+from torchcdm.fields.checks.naming import warn_of_misleading_names
+from torchcdm.fields.checks.rows import warn_of_interacting_rows
 from torchcdm.fields.layout import Layout, as_tensor, read_state
 from torchcdm.fields.leaves import find_leaves
 from torchcdm.fields.model import Model
-from torchcdm.fields.modes import Watch
-from torchcdm.fields.naming import warn_of_misleading_names
+from torchcdm.fields.model.recurrent import Recurrent, check_input_order, check_recurrent
 from torchcdm.fields.probes import nearby
-from torchcdm.fields.recurrent import Recurrent, check_input_order, check_recurrent
-from torchcdm.fields.rows import warn_of_interacting_rows
 from torchcdm.fields.system import Plan, System
+from torchcdm.fields.tracing import Watch
 
 Memory = dict[Any, tuple[Plan, int]]
 """Plans that passed the checks, kept by a module so that a training step does not repeat them.

@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcdm.fields.modes import tensors_in
 from torchcdm.fields.probes import noise
 from torchcdm.fields.system import System
-from torchcdm.fields.tracing import Tracer
+from torchcdm.fields.tracing import Tracer, tensors_in
 
 # These can jump though they return real numbers. Any operation that returns integers or truth
 # values can too. A kink, as in relu, abs or clamp, has a continuous value.

@@ -6,10 +6,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchcdm.fields.batching import has_batching_rules
 from torchcdm.fields.probes import agree
 from torchcdm.fields.stability import Stability
 from torchcdm.fields.system import System
+from torchcdm.fields.tracing.batching import has_batching_rules
 
 
 @dataclass(frozen=True)

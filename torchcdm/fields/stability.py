@@ -14,8 +14,8 @@ from torch.autograd import Variable, forward_ad
 
 from torchcdm.errors import FieldError
 from torchcdm.fields.ancestry import leaves_behind
-from torchcdm.fields.muting import muted
-from torchcdm.fields.plain import plain
+from torchcdm.fields.kernels.muting import muted
+from torchcdm.fields.kernels.plain import plain
 
 DENSE_UP_TO = 8  # So small a matrix is cheaper to form than to apply from both sides.
 _COLUMNS_AT_ONCE = 128

@@ -11,14 +11,13 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchcdm.errors import integer, positive
+from torchcdm.fields.kernels.plain import plain
+from torchcdm.fields.kernels.uncompiled import uncompiled
 from torchcdm.fields.layout import Layout
 from torchcdm.fields.model import Model
-from torchcdm.fields.modes import Watch
-from torchcdm.fields.plain import plain
-from torchcdm.fields.recurrent import TIME_FIRST, warn_of_input_order
+from torchcdm.fields.model.recurrent import TIME_FIRST, warn_of_input_order
 from torchcdm.fields.stability import Route, Stability
-from torchcdm.fields.tracing import Tracer, Untraceable
-from torchcdm.fields.uncompiled import uncompiled
+from torchcdm.fields.tracing import Tracer, Untraceable, Watch
 from torchcdm.problems import IteratedMap, Problem
 
 

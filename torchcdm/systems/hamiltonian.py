@@ -8,10 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from torchcdm.errors import FieldError
-from torchcdm.fields.differences import Differences, ladder
-from torchcdm.fields.modes import Watch
+from torchcdm.fields.checks.differences import Differences, ladder
 from torchcdm.fields.probes import noise
-from torchcdm.fields.tracing import is_traced
+from torchcdm.fields.tracing import Watch, is_traced
 
 Energy = Callable[..., Tensor]
 # Under torch.func, their second derivatives go wrong with no error once they are optimised.

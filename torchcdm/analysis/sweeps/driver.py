@@ -19,7 +19,7 @@ from torchcdm.engines.tangent import Tick
 from torchcdm.errors import integer, number, warn
 from torchcdm.fields import own_modes
 from torchcdm.fields.layout import home
-from torchcdm.fields.modes import tensors_in
+from torchcdm.fields.tracing import tensors_in
 from torchcdm.methods import Solver
 
 

@@ -21,11 +21,10 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
 from torchcdm.fields import System
-from torchcdm.fields.functions import code_names
 from torchcdm.fields.model import Model
-from torchcdm.fields.modes import tensors_in
+from torchcdm.fields.model.functions import code_names
 from torchcdm.fields.probes import nearby, noise
-from torchcdm.fields.tracing import Tracer, Untraceable, storage
+from torchcdm.fields.tracing import Tracer, Untraceable, storage, tensors_in
 
 _TRIES = 16
 _DEPTH = 32

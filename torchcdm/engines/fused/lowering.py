@@ -19,9 +19,8 @@ from torchcdm.engines.fused.graph import Graph, Ids, Node, Unfusable, Values
 from torchcdm.engines.fused.rules import MOVES, RULES, product, scatter_add
 from torchcdm.engines.tangent import Task
 from torchcdm.fields import System
-from torchcdm.fields.modes import tensors_in
 from torchcdm.fields.probes import nearby, noise
-from torchcdm.fields.tracing import Tracer, Untraceable, aten, storage
+from torchcdm.fields.tracing import Tracer, Untraceable, aten, storage, tensors_in
 
 _MOST_SCALARS = 20_000_000
 _UNEXPECTED_FORM = (TypeError, ValueError, RuntimeError, IndexError, AttributeError)

@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import (
     _push_mode,
 )
 
-from torchcdm.fields.modes import Watch, tensors_in
+from torchcdm.fields.tracing.watch import Watch, tensors_in
 
 aten = torch.ops.aten
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchcdm.errors import warn
-from torchcdm.fields.guards import PrivateDraws
+from torchcdm.fields.checks.guards import PrivateDraws
 from torchcdm.fields.markers import Field, Map
-from torchcdm.fields.modes import Watch, called_by_a_solver
 from torchcdm.fields.probes import agree, close_to, nearby, noise, with_one_setting
 from torchcdm.fields.system import System
+from torchcdm.fields.tracing import Watch, called_by_a_solver
 
 # A one-member function with pairwise terms makes B²n numbers from B rows. Beyond this many, the
 # field is shown only some of the rows.

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchcdm.errors import FieldError
-from torchcdm.fields.calling import CallFailed, find_calling
+from torchcdm.fields.checks.calling import CallFailed, find_calling
+from torchcdm.fields.checks.naming import swapped_arguments
 from torchcdm.fields.layout import WrongOutput
-from torchcdm.fields.naming import swapped_arguments
 from torchcdm.fields.system import System
 
 _MOST_SIZES = 4  # Of the numbers in an error message, this many are tried as the state's size.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch._ops import OpOverload
 
-from torchcdm.fields.replay import ALIASES, BINDINGS, written_by
+from torchcdm.fields.replay.tape import ALIASES, BINDINGS, written_by
 from torchcdm.fields.tracing import ThreadMode, storage
 
 

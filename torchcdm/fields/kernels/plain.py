@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode, redispatch_function
 from torch.utils._pytree import tree_map_only
 
-from torchcdm.fields.spelled import spelled_out
+from torchcdm.fields.kernels.spelled import spelled_out
 
 # torch's recurrent layers refuse an input of another dtype, before any operation could cast it,
 # unless autocast is on for some device. The switch is the thread's own, and this device is unused.

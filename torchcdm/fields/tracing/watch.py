@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchcdm.errors import package_of
-from torchcdm.fields.spelled import NORMALISATIONS
+from torchcdm.fields.kernels.spelled import NORMALISATIONS
 
 _NUMBER = "a Python number (.item(), float() or a math function). Use torch functions instead"
 _NUMPY = "NumPy. Use torch functions instead"
@@ -105,7 +105,7 @@ def _is_inexact(tensor: Tensor) -> bool:
 def _callers() -> Iterator[str]:
     """The packages whose code is running, from the innermost out to the call of the field."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__") != "torchcdm.fields.model":
+    while frame is not None and frame.f_globals.get("__name__") != "torchcdm.fields.model.model":
         package = package_of(frame)
         if package not in ("torch", "torchcdm"):
             yield package

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from torchcdm.errors import suggest
-from torchcdm.fields.copying import Copier
 from torchcdm.fields.layout import State
 from torchcdm.fields.markers import Field, Map, require_callable
-from torchcdm.fields.recurrent import Recurrent, recurrent_step
-from torchcdm.fields.signatures import Signature
+from torchcdm.fields.model.copying import Copier
+from torchcdm.fields.model.recurrent import Recurrent, recurrent_step
+from torchcdm.fields.model.signatures import Signature
 from torchcdm.problems import Flow, IteratedMap, Problem
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch._ops import OpOverload
 
-from torchcdm.fields.tracing import Tracer
+from torchcdm.fields.tracing.tracer import Tracer
 
 
 class _RuleSearch(Tracer):

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchcdm.fields.functions import copy_function, has_attributes
 from torchcdm.fields.markers import Map
+from torchcdm.fields.model.functions import copy_function, has_attributes
 
 # Outside a module's own attributes, an array up to this size may be a counter or a running sum.
 # A larger one is taken for data, and is not copied on every training step.

@@ -11,9 +11,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from torchcdm.errors import FieldError
-from torchcdm.fields.modes import tensors_in
-from torchcdm.fields.muting import muted
-from torchcdm.fields.tracing import ThreadMode, aten
+from torchcdm.fields.kernels.muting import muted
+from torchcdm.fields.tracing import ThreadMode, aten, tensors_in
 
 
 class Unfit(FieldError):
@@ -68,7 +67,7 @@ class LayerGuard(TorchFunctionMode):
 def _running_layer() -> nn.Module | None:
     """The innermost module whose `forward` this thread is in."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__") != "torchcdm.fields.model":
+    while frame is not None and frame.f_globals.get("__name__") != "torchcdm.fields.model.model":
         if frame.f_code.co_name == "forward":
             owner = frame.f_locals.get("self")
             if isinstance(owner, nn.Module):

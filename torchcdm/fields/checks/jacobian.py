@@ -9,14 +9,13 @@ import torch
 from torch import Tensor
 
 from torchcdm.errors import FieldError
-from torchcdm.fields.differences import Differences, ladder
+from torchcdm.fields.checks.differences import Differences, ladder
 from torchcdm.fields.layout import widest
 from torchcdm.fields.model import Model
-from torchcdm.fields.modes import Watch
 from torchcdm.fields.probes import nearby, noise
 from torchcdm.fields.stability import DENSE_UP_TO, Route
 from torchcdm.fields.system import System
-from torchcdm.fields.tracing import unwrapped
+from torchcdm.fields.tracing import Watch, unwrapped
 
 _MEMBERS = 4
 _AT_ONCE = 8192  # Up to this many numbers, all the shifted points go in one call.

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 from torch._ops import OpOverload
 
-from torchcdm.fields.modes import Watch, tensors_in
 from torchcdm.fields.probes import agree, noise
 from torchcdm.fields.system import System
-from torchcdm.fields.tracing import Tracer, Untraceable, aten, storage
+from torchcdm.fields.tracing import Tracer, Untraceable, Watch, aten, storage, tensors_in
 
 # A result that is equal to the argument. Autograd makes these when it saves a tensor.
 ALIASES = {aten.detach.default, aten.alias.default}

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchcdm.errors import FieldError
-from torchcdm.fields.batching import has_batching_rules
-from torchcdm.fields.guards import PrivateDraws, Unfit
+from torchcdm.fields.checks.guards import PrivateDraws, Unfit
+from torchcdm.fields.checks.rows import couples_rows, only_shares_steps, shape_with_batch_axis
 from torchcdm.fields.layout import describe
 from torchcdm.fields.probes import agree, close_to, nearby, with_one_setting
-from torchcdm.fields.rows import couples_rows, only_shares_steps, shape_with_batch_axis
 from torchcdm.fields.system import System
+from torchcdm.fields.tracing.batching import has_batching_rules
 
 _DTYPES = re.compile(r"dtype|\bDouble|\bdouble\b|float64")  # How torch's errors name such a clash.
 
