@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from torchcdm import dependencies as dependencies
 from torchcdm import former as former
 from torchcdm import systems
-from torchcdm.analysis.covariant import covariant_vectors
+from torchcdm.analysis.covariant import CovariantVectors, covariant_vectors
 from torchcdm.analysis.diagnosis import Report, diagnose
 from torchcdm.analysis.ftle import ftle_field
 from torchcdm.analysis.lyapunov import lyapunov_spectrum
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from torchcdm import plots as plots
 
 __all__ = [
+    "CovariantVectors",
     "DensityEvolution",
     "Field",
     "FieldError",

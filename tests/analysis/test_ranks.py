@@ -22,7 +22,7 @@ GRID = {"rho": list(range(20, 50)), "sigma": [8, 10, 12]}
 SCRIPT = f"""
 import json, os, sys
 import torchcdm as cdm
-from torchcdm.analysis.sweeps import chunks
+from torchcdm.io.formats import sweep as folders
 
 rank, errors = int(os.environ["RANK"]), {{}}
 
@@ -41,10 +41,10 @@ def full(*_):
 run().save(f"plain{{rank}}.npz")
 fail("argument", duration=-1 if rank else 30)
 fail("field", beta=2 + rank)
-write = chunks.write_archive
-chunks.write_archive = full if rank else write
+write = folders.write_archive
+folders.write_archive = full if rank else write
 fail("disk", out="out", chunk=20)
-chunks.write_archive = write
+folders.write_archive = write
 run(out="out", chunk=24).save(f"resumed{{rank}}.npz")
 if rank:
     os.environ["CC"] = "no-such-compiler"

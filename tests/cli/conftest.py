@@ -1,18 +1,9 @@
 import json
-import sys
 from types import SimpleNamespace
 
 import pytest
 
 from torchcdm.cli import main
-
-
-@pytest.fixture
-def here(tmp_path, monkeypatch):
-    """An empty working folder. Running a model's file extends sys.path, so that is put back."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    return tmp_path
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import torch
 
 import torchcdm as cdm
 from torchcdm.cli import output
-from torchcdm.cli.config import read_config
+from torchcdm.io.formats.config import read_config
 
 ROOT = Path(__file__).parents[2]
 SAMPLE = ROOT / "tests" / "samples" / "config_v1.toml"

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchcdm.fields import System
 from torchcdm.fields.tracing import Watch
+from torchcdm.io.formats.spectrum import FieldValues
 from torchcdm.problems import PROBLEMS
 
 # Equal formulas share at least this fraction of their digits, even through a deep network.
@@ -102,11 +103,24 @@ class Fingerprint:
     def to(self, device: torch.device) -> "Fingerprint":
         return replace(self, landmarks=self.landmarks.to(device))
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """An older pickle has `discrete` in place of `kind`."""
-        vars(self).update(state)
-        if "discrete" in state:
-            vars(self)["kind"] = "map" if vars(self).pop("discrete") else "flow"
+    def to_stored(self) -> FieldValues:
+        return FieldValues(
+            landmark_times=self.landmarks.times,
+            landmark_x=self.landmarks.x,
+            landmark_v=self.landmarks.v,
+            landmark_values=self.landmarks.values,
+            input_sums=self.inputs,
+        )
+
+    @classmethod
+    def from_stored(cls, kind: str, stored: FieldValues) -> "Fingerprint":
+        landmarks = Landmarks(
+            times=stored.landmark_times,
+            x=stored.landmark_x,
+            v=stored.landmark_v,
+            values=stored.landmark_values,
+        )
+        return cls(kind, landmarks, stored.input_sums)
 
     def difference(self, system: System, start: float, end: float) -> str | None:
         """In words, how the system differs from that of the run from `start` to `end`."""

@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcdm.analysis.fingerprint import Fingerprint, Landmarks
+from torchcdm.analysis.fingerprint import Fingerprint
 from torchcdm.engines import Tangent
 from torchcdm.engines.orthonormal import random_frame
 from torchcdm.fields import System
 from torchcdm.fields.layout import Layout
+from torchcdm.io.formats import spectrum as schema
 from torchcdm.methods import Solver
-from torchcdm.problems import Flow, IteratedMap
 
+# The running sums are kept at so many times at most: enough for a plot and for batch means.
 _MOST_HISTORY = 128
 
 
@@ -22,7 +23,7 @@ class Run:
     """A run between two calls. Its sums are in float64 on the CPU, in the frame's own order."""
 
     layout: Layout
-    solver: Solver
+    solver: Solver  # It names the method in effect, so a later default cannot change the run.
     params: dict[str, Tensor]
     seed: int
     t0: float
@@ -46,20 +47,41 @@ class Run:
         transient: float,
     ) -> "Run":
         """At the states x, with a random frame that every member shares."""
-        state = Tangent.start(x.detach(), random_frame(system.n, k, seed, x))
-        sums = torch.zeros(1, len(x), k, dtype=torch.float64, device="cpu")
-        params = {name: values.detach().clone() for name, values in system.params.items()}
-        settings = (system.layout, solver, params, seed, t0, transient)
-        return cls(*settings, state, sums.new_zeros(0), sums, sums[0], solver.engine)
+        system.problem.method(solver)  # It refuses options that this problem has no use for.
+        zeros = torch.zeros(len(x), k, dtype=torch.float64, device="cpu")
+        return cls(
+            layout=system.layout,
+            solver=replace(solver, method=system.problem.method_name(solver)),
+            params={name: values.detach().clone() for name, values in system.params.items()},
+            seed=seed,
+            t0=t0,
+            transient=transient,
+            state=Tangent.start(x.detach(), random_frame(system.n, k, seed, x)),
+            times=zeros.new_zeros(0),
+            sums=zeros[None],
+            lost=zeros,
+            asked_engine=solver.engine,
+        )
 
     def resumable(self, kind: str) -> "Run":
-        """A new run, set to keep its field's fingerprint."""
+        """A new run of this kind of problem, set to keep its field's fingerprint."""
         return replace(self, fingerprint=Fingerprint.blank(kind, self.state.x))
+
+    @property
+    def k(self) -> int:
+        return self.lost.shape[1]
+
+    @property
+    def has_begun(self) -> bool:
+        """Whether the transient is behind it."""
+        return len(self.times) > 0
 
     @property
     def t(self) -> float:
         """The time that the run has reached."""
-        return self.t0 + self.transient + float(self.times[-1]) if len(self.times) else self.t0
+        if not self.has_begun:
+            return self.t0
+        return self.t0 + self.transient + float(self.times[-1])
 
     def thinned(self) -> "Run":
         """With its history cut to a bounded number of evenly spread times."""
@@ -69,85 +91,92 @@ class Run:
         return replace(self, times=self.times[kept], sums=self.sums[kept])
 
     def to(self, device: torch.device) -> "Run":
-        state = Tangent(*(getattr(self.state, f.name).to(device) for f in fields(Tangent)))
+        state = Tangent(*(getattr(self.state, part.name).to(device) for part in fields(Tangent)))
         params = {name: values.to(device) for name, values in self.params.items()}
-        fingerprint = self.fingerprint and self.fingerprint.to(device)
+        fingerprint = None if self.fingerprint is None else self.fingerprint.to(device)
         return replace(self, state=state, params=params, fingerprint=fingerprint)
 
-    def flatten(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        """As settings that JSON can hold, and named tensors."""
-        settings = {
-            "layout": asdict(self.layout),
-            "solver": asdict(self.solver),
-            "params": list(self.params),
-            **{name: getattr(self, name) for name in _PLAIN},
-        }
-        tensors = {field.name: getattr(self.state, field.name) for field in fields(Tangent)}
-        tensors |= {name: getattr(self, name) for name in _TENSORS}
-        if self.fingerprint is not None:
-            settings["discrete"] = self.fingerprint.kind == "map"
-            landmarks = self.fingerprint.landmarks
-            tensors |= {f"landmark_{name}": getattr(landmarks, name) for name in _LANDMARKS}
-            tensors["input_sums"] = self.fingerprint.inputs
-        return settings, tensors | {f"param{i}": v for i, v in enumerate(self.params.values())}
-
-    @classmethod
-    def unflatten(cls, settings: dict[str, Any], tensors: dict[str, Any]) -> "Run":
-        shapes = tuple(map(tuple, settings["layout"]["shapes"]))
-        fingerprint = None
-        if "discrete" in settings:
-            landmarks = Landmarks(*(tensors[f"landmark_{name}"] for name in _LANDMARKS))
-            kind = "map" if settings["discrete"] else "flow"
-            fingerprint = Fingerprint(kind, landmarks, tensors["input_sums"])
-        return cls(
-            layout=Layout(**(settings["layout"] | {"shapes": shapes})),
-            solver=Solver(**settings["solver"]),
-            params={name: tensors[f"param{i}"] for i, name in enumerate(settings["params"])},
-            state=Tangent(*(tensors[field.name] for field in fields(Tangent))),
-            fingerprint=fingerprint,
-            **{name: settings[name] for name in _PLAIN},
-            **{name: tensors[name] for name in _TENSORS},
+    def to_stored(self) -> schema.StoredRun:
+        layout, solver, state, fingerprint = self.layout, self.solver, self.state, self.fingerprint
+        settings = schema.RunSettings(
+            layout=schema.StateForm(
+                shapes=layout.shapes, is_tuple=layout.is_tuple, batched=layout.batched
+            ),
+            solver=schema.SolverSettings(
+                method=solver.method,
+                dt=solver.dt,
+                rtol=solver.rtol,
+                atol=solver.atol,
+                engine=self.asked_engine,
+            ),
+            params=list(self.params),
+            seed=self.seed,
+            t0=self.t0,
+            transient=self.transient,
+            problem=None if fingerprint is None else fingerprint.kind,
+        )
+        progress = schema.Progress(
+            x=state.x,
+            frame=state.frame,
+            coefficients=state.coefficients,
+            status=state.status,
+            control=state.control,
+            times=self.times,
+            sums=self.sums,
+            lost=self.lost,
+        )
+        return schema.StoredRun(
+            settings=settings,
+            params=list(self.params.values()),
+            progress=progress,
+            field=None if fingerprint is None else fingerprint.to_stored(),
         )
 
     @classmethod
-    def unflatten_version_1(cls, settings: dict[str, Any], tensors: dict[str, Any]) -> "Run":
-        run = cls.unflatten(settings | {"asked_engine": settings["solver"]["engine"]}, tensors)
-        return replace(run, fingerprint=_fingerprint_from_version_1(run, tensors["fingerprint"]))
+    def from_stored(cls, stored: schema.StoredRun) -> "Run":
+        settings, progress = stored.settings, stored.progress
+        form, solver = settings.layout, settings.solver
+        fingerprint = None
+        if settings.problem is not None and stored.field is not None:
+            fingerprint = Fingerprint.from_stored(settings.problem, stored.field)
+        return cls(
+            layout=Layout(shapes=form.shapes, is_tuple=form.is_tuple, batched=form.batched),
+            solver=Solver(
+                method=solver.method,
+                dt=solver.dt,
+                rtol=solver.rtol,
+                atol=solver.atol,
+                engine=solver.engine,
+            ),
+            params=dict(zip(settings.params, stored.params, strict=True)),
+            seed=settings.seed,
+            t0=settings.t0,
+            transient=settings.transient,
+            state=Tangent(
+                x=progress.x,
+                frame=progress.frame,
+                coefficients=progress.coefficients,
+                status=progress.status,
+                control=progress.control,
+            ),
+            times=progress.times,
+            sums=progress.sums,
+            lost=progress.lost,
+            asked_engine=solver.engine,
+            fingerprint=fingerprint,
+        )
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """A pickle may hold the fields of version 1."""
-        vars(self).update(state)
-        if isinstance(values := state["fingerprint"], Tensor):
-            fingerprint = _fingerprint_from_version_1(self, values)
-            vars(self).update(asked_engine=self.solver.engine, fingerprint=fingerprint)
+    def __getstate__(self) -> dict[str, object]:
+        """A pickle holds what a file does, and so names none of the classes of a run's parts."""
+        stored = self.to_stored()
+        settings = asdict(stored.settings)
+        return {"version": schema.VERSION, "settings": settings, "arrays": stored.arrays()}
 
-
-_PLAIN = ("seed", "t0", "transient", "asked_engine")
-_TENSORS = ("times", "sums", "lost")
-_LANDMARKS = ("times", "x", "v", "values")
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Run.from_stored(schema.parse_pickled_run(state))))
 
 
 def evenly_spread(times: Tensor, count: int) -> Tensor:
     """The places of at most `count` of these rising times, with the first and the last."""
     even = torch.linspace(times[0], times[-1], count, dtype=torch.float64, device="cpu")
     return torch.searchsorted(times, even).clamp(max=len(times) - 1).unique()
-
-
-def _fingerprint_from_version_1(run: Run, known: Tensor) -> Fingerprint | None:
-    """Version 1 has f and Av at the last state: of every member, or of the outer finite ones."""
-    x, solver = run.state.x, run.solver
-    finite = x.isfinite().all(1)
-    if not finite.any():
-        return None
-    # It does not say whether the field was a Map, but a flow has a longest step, given or found.
-    has_step = solver.method or solver.dt or run.state.control[finite, 1].any()
-    problem = Flow() if has_step else IteratedMap()
-    values = x.new_full((len(x), 2 * x.shape[1]), torch.nan)
-    values[slice(None) if len(known) == len(x) else finite.nonzero()[[0, -1], 0]] = known
-    landmarks = Landmarks(
-        times=run.times.new_tensor([problem.last_call(run.t)]),
-        x=x.nan_to_num(1)[None],
-        v=run.state.frame[None, :, :, 0].nan_to_num(1),
-        values=values.where(finite[:, None], torch.nan)[None],
-    )
-    return replace(Fingerprint.blank(problem.name, x), landmarks=landmarks)

@@ -6,27 +6,41 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchcdm.analysis.archive import Path, read_archive, strict, write_archive
+from torchcdm.aliases import PathLike
 from torchcdm.analysis.run import Run
+from torchcdm.io.formats.documents import SpectrumDocument, Words, spectrum_json
+from torchcdm.io.formats.spectrum import Results, StoredSpectrum, read_spectrum, write_spectrum
 from torchcdm.status import Status
 
-_FORMAT, _VERSION = "torchcdm spectrum", 2
-_TENSORS = ("exponents", "stderr", "status", "kaplan_yorke", "history", "history_t")
-_ROWS = 10
+# A printed result stays within a screen: so many exponents or members, and so many columns.
+_PRINTED_ROWS = 10
+_PRINTED_COLUMNS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum:
     """Lyapunov exponents, in base e per unit of time or per step.
 
+    `lyapunov_spectrum` and `sweep` return one. The exponents are λᵢ = Σ ln Rᵢᵢ / duration, and
+    their errors come from overlapping batch means. The dimension is that of Kaplan and Yorke
+    (1979), j + (λ₁ + … + λⱼ)/|λⱼ₊₁|, for the last j at which the sum is not negative.
+
+    For one state there is no batch axis B. A sweep puts the axes of its grid before it.
+
     Attributes:
         exponents: (B, k), falling. NaN for a member that failed.
         stderr: (B, k), their standard errors, which allow for correlation in time.
         status: (B,), each member's `Status`.
         kaplan_yorke: (B,), the dimension, or NaN if k exponents cannot settle it.
-        history: (H, B, k), the running estimates.
+        history: (H, B, k), the running estimates. A sweep has H = 0.
         history_t: (H,), their times, counted from the end of the transient.
         engine: the name of the engine that was used.
+
+    Example:
+        >>> import torchcdm as cdm
+        >>> result = cdm.lyapunov_spectrum(lambda x: -2 * x, [[1.0], [3.0]], 3)
+        >>> result.exponents.shape, result.to_dict()["status"]
+        (torch.Size([2, 1]), ['ok', 'ok'])
     """
 
     exponents: Tensor
@@ -39,64 +53,108 @@ class Spectrum:
     _run: Run | None = field(default=None, kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """The results without the history, as strict JSON."""
-        numbers = {n: strict(getattr(self, n)) for n in ("exponents", "stderr", "kaplan_yorke")}
-        return numbers | {"status": _names(self.status.tolist()), "engine": self.engine}
+        """The results without the history, as strict JSON: NaN is None, and -∞ is "-inf"."""
+        document = SpectrumDocument(
+            exponents=self.exponents,
+            stderr=self.stderr,
+            kaplan_yorke=self.kaplan_yorke,
+            status=_status_names(self.status.tolist()),
+            engine=self.engine,
+        )
+        return spectrum_json(document)
 
-    def save(self, path: Path) -> None:
-        """Write a .npz file that NumPy can open, and from which the run can be resumed."""
-        settings, state = self._run.flatten() if self._run else (None, {})
-        tensors = {name: getattr(self, name) for name in _TENSORS}
-        tensors |= {f"run_{name}": tensor for name, tensor in state.items()}
-        write_archive(path, _FORMAT, _VERSION, {"engine": self.engine, "run": settings}, tensors)
+    def save(self, path: PathLike) -> None:
+        """Write a .npz file that NumPy can open, and from which the run can be resumed.
+
+        Args:
+            path: the file. One that exists is replaced only once the new one is complete.
+        """
+        results = Results(
+            exponents=self.exponents,
+            stderr=self.stderr,
+            status=self.status,
+            kaplan_yorke=self.kaplan_yorke,
+            history=self.history,
+            history_t=self.history_t,
+        )
+        run = None if self._run is None else self._run.to_stored()
+        write_spectrum(path, StoredSpectrum(results=results, engine=self.engine, run=run))
 
     @classmethod
-    def load(cls, path: Path) -> "Spectrum":
-        """Read what `save` wrote, onto the CPU."""
-        header, tensors = read_archive(path, _FORMAT, _VERSION)
-        state = {name[4:]: tensor for name, tensor in tensors.items() if name.startswith("run_")}
-        try:
-            unflatten = Run.unflatten_version_1 if header["version"] == 1 else Run.unflatten
-            run = unflatten(header["run"], state) if header["run"] else None
-            return cls(
-                **{name: tensors[name] for name in _TENSORS}, engine=header["engine"], _run=run
-            )
-        except (KeyError, TypeError) as error:
-            raise ValueError(f"{path} is damaged: it lacks {error}.") from error
+    def load(cls, path: PathLike) -> "Spectrum":
+        """Read a saved result onto the CPU.
+
+        Args:
+            path: a file that `save` wrote, in this release or an earlier one.
+        """
+        stored = read_spectrum(path)
+        results = stored.results
+        return cls(
+            exponents=results.exponents,
+            stderr=results.stderr,
+            status=results.status,
+            kaplan_yorke=results.kaplan_yorke,
+            history=results.history,
+            history_t=results.history_t,
+            engine=stored.engine,
+            _run=None if stored.run is None else Run.from_stored(stored.run),
+        )
 
     def __repr__(self) -> str:
-        k, shape, size = self.exponents.shape[-1], self.status.shape, self.status.numel()
+        shape = self.status.shape
         members = f" of {'×'.join(map(str, shape))} members" if shape else ""
         lines = [f"Lyapunov spectrum{members} ({self.engine} engine)"]
-        exponents, stderr = self.exponents.reshape(size, k), self.stderr.reshape(size, k)
-        status, dimension = self.status.flatten(), self.kaplan_yorke.flatten()
-
-        def estimate(i: int, j: int) -> str:
-            return f"{exponents[i, j]:13.6g} ± {stderr[i, j]:<7.2g}"
-
-        if size == 1:
-            lines += [f"  λ{j + 1:<4}{estimate(0, j)}" for j in range(min(k, _ROWS))]
-            lines += [f"  ... and {k - _ROWS} more"] * (k > _ROWS)
-            ending = f"{dimension[0]:.4g}, status {_names(int(status))}"
-            lines.append(f"  Kaplan–Yorke dimension {ending}")
-        else:
-            shown, more = range(min(k, 3)), " ..." * (k > 3)
-            heads = "".join(f"{f'λ{j + 1}':>13}{'':10}" for j in shown)
-            lines.append(f"  member{heads}{more}  dimension  status")
-            for i in range(min(size, _ROWS)):
-                place = ",".join(map(str, np.unravel_index(i, shape)))
-                row = "".join(estimate(i, j) for j in shown)
-                lines.append(
-                    f"  {place:>6}{row}{more}{dimension[i]:11.4g}  {_names(int(status[i]))}"
-                )
-        if size > _ROWS:
-            top, failed = exponents[status == Status.OK, 0], int(status.bool().sum())
-            extent = f" λ1 runs from {top.min():.4g} to {top.max():.4g}." if len(top) else ""
-            lines.append(f"  ... and {size - _ROWS} more; {failed} failed in all.{extent}")
-        if (dimension.isnan() & (status == Status.OK)).any():
+        lines += _one_member(self) if self.status.numel() == 1 else _table_of_members(self)
+        if (self.kaplan_yorke.isnan() & (self.status == Status.OK)).any():
             lines.append("  A dimension of nan needs a larger k.")
         return "\n".join(lines)
 
 
-def _names(status: Any) -> Any:
-    return [_names(s) for s in status] if isinstance(status, list) else Status(status).name.lower()
+def _one_member(spectrum: Spectrum) -> list[str]:
+    """A line for each exponent."""
+    exponents, stderr = spectrum.exponents.flatten(), spectrum.stderr.flatten()
+    k = len(exponents)
+    lines = [
+        f"  λ{j + 1:<4}{_estimate(exponents[j], stderr[j])}" for j in range(min(k, _PRINTED_ROWS))
+    ]
+    if k > _PRINTED_ROWS:
+        lines.append(f"  ... and {k - _PRINTED_ROWS} more")
+    dimension = float(spectrum.kaplan_yorke)
+    status = _status_names(int(spectrum.status))
+    lines.append(f"  Kaplan–Yorke dimension {dimension:.4g}, status {status}")
+    return lines
+
+
+def _table_of_members(spectrum: Spectrum) -> list[str]:
+    """A line for each member, with its leading exponents."""
+    size, k = spectrum.status.numel(), spectrum.exponents.shape[-1]
+    exponents, stderr = spectrum.exponents.reshape(size, k), spectrum.stderr.reshape(size, k)
+    status, dimension = spectrum.status.flatten(), spectrum.kaplan_yorke.flatten()
+    columns = range(min(k, _PRINTED_COLUMNS))
+    more = " ..." if k > _PRINTED_COLUMNS else ""
+
+    headings = "".join(f"λ{j + 1}".rjust(13).ljust(23) for j in columns)  # As in `_estimate`.
+    lines = [f"  member{headings}{more}  dimension  status"]
+    for i in range(min(size, _PRINTED_ROWS)):
+        place = ",".join(map(str, np.unravel_index(i, spectrum.status.shape)))
+        estimates = "".join(_estimate(exponents[i, j], stderr[i, j]) for j in columns)
+        outcome = _status_names(int(status[i]))
+        lines.append(f"  {place:>6}{estimates}{more}{dimension[i]:11.4g}  {outcome}")
+
+    if size > _PRINTED_ROWS:
+        largest = exponents[status == Status.OK, 0]
+        line = f"  ... and {size - _PRINTED_ROWS} more; {size - len(largest)} failed in all."
+        if len(largest):
+            line += f" λ1 runs from {largest.min():.4g} to {largest.max():.4g}."
+        lines.append(line)
+    return lines
+
+
+def _estimate(value: Tensor, error: Tensor) -> str:
+    return f"{value:13.6g} ± {error:<7.2g}"
+
+
+def _status_names(codes: int | list) -> Words:
+    if isinstance(codes, list):
+        return [_status_names(code) for code in codes]
+    return Status(codes).name.lower()

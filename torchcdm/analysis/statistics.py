@@ -4,15 +4,23 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-_WINDOW = 0.1  # Of the run. Shorter windows miss slow correlations; longer ones are too few.
+# The fraction of the run in a batch. Shorter ones miss slow correlations; longer ones are too few.
+_BATCH_FRACTION = 0.1
 
 # Until the frame lines up, lengths differ from pure exponentials by a power of time: about ±½ among
 # crowded exponents, and 1 under shear. Two standard errors should cover these.
-_POWER = 0.6
-_LINED_UP = 4.0  # E-folds by which a column outgrew the next in the transient.
+_POWER_OF_TIME = 0.6
+# The power is counted from the end of the transient, or else from 1/1000 of the duration.
+_LONGEST_RATIO_OF_TIMES = 1000
+# A column has lined up if it outgrew the next by so many e-folds in the transient.
+_E_FOLDS_TO_LINE_UP = 4.0
 # Such a power also makes the running mean drift, which gives batch means of over a quarter of it.
-_HIDDEN_BY = 4.0
+_MOST_BIAS_IN_ERRORS = 4.0
+
+# An exponent within so many standard errors of zero may be zero.
+_NEUTRAL_WITHIN_ERRORS = 2
 
 
 def standard_error(times: Tensor, sums: Tensor) -> Tensor:
@@ -22,9 +30,10 @@ def standard_error(times: Tensor, sums: Tensor) -> Tensor:
     if the mean drifts. It is NaN for fewer than two intervals.
     """
     whole = float(times[-1])
-    ends = torch.searchsorted(times, times + _WINDOW * whole)
+    mean = sums[-1] / whole
+    ends = torch.searchsorted(times, times + _BATCH_FRACTION * whole)
     starts = (ends < len(times)).nonzero()[:, 0]
-    mean, variance = sums[-1] / whole, torch.zeros_like(sums[-1])
+    variance = torch.zeros_like(mean)
     for start, end in zip(starts.tolist(), ends[starts].tolist(), strict=True):
         span = float(times[end] - times[start])
         weight = 1 / (span * (whole - span)) if span < whole else torch.nan
@@ -40,25 +49,32 @@ def alignment_error(
 
     The shift is a bias of order 1/T, which `standard_error` mostly misses.
     """
-    beyond = math.inf if exponents.shape[1] == n else 0.0  # The gap to a further one is unknown.
-    gaps = torch.nn.functional.pad(-exponents.diff(dim=1), (0, 1), value=beyond)
-    below = gaps * transient < _LINED_UP
-    crowded = below | torch.nn.functional.pad(below[:, :-1], (1, 0))
-    e_folds = _POWER * math.log1p(duration / max(transient, duration / 1000))
-    bias = (_HIDDEN_BY * stderr).clamp(max=max(e_folds, _POWER) / duration)
-    return bias.where(crowded, 0)
+    last_gap = math.inf if exponents.shape[1] == n else 0.0  # That to a further one is unknown.
+    gaps = pad(-exponents.diff(dim=1), (0, 1), value=last_gap)
+    close_to_next = gaps * transient < _E_FOLDS_TO_LINE_UP
+    close_to_previous = pad(close_to_next[:, :-1], (1, 0))
+
+    began = max(transient, duration / _LONGEST_RATIO_OF_TIMES)
+    e_folds = _POWER_OF_TIME * max(math.log1p(duration / began), 1)
+    bias = (_MOST_BIAS_IN_ERRORS * stderr).clamp(max=e_folds / duration)
+    return bias.where(close_to_next | close_to_previous, 0)
 
 
 def kaplan_yorke(exponents: Tensor, stderr: Tensor, n: int) -> Tensor:
     """j + (λ₁ + … + λⱼ)/|λⱼ₊₁|, for the last j at which the sum is not negative.
 
-    A leading exponent within two standard errors of zero counts as neutral, so that a cycle has
-    dimension 1 on whichever side of zero its estimate falls. NaN if k exponents cannot tell.
+    A leading exponent that may be zero counts as neutral, so that a cycle has dimension 1 on
+    whichever side of zero its estimate falls. NaN if k exponents cannot tell.
     """
     k = exponents.shape[-1]
     sums = exponents.cumsum(-1)
-    j = ((sums >= 0) | (exponents >= -2 * stderr)).cumprod(-1).sum(-1, keepdim=True)
-    excess = torch.nn.functional.pad(sums, (1, 0)).gather(-1, j).clamp(min=0)
-    dimension = j + excess / exponents.gather(-1, j.clamp(max=k - 1)).abs()
-    dimension = dimension.where(j < k, n if k == n else torch.nan)[..., 0]
-    return dimension.where(~exponents.isnan().any(-1), torch.nan)
+    not_contracting = (sums >= 0) | (exponents >= -_NEUTRAL_WITHIN_ERRORS * stderr)
+    j = not_contracting.cumprod(-1).sum(-1, keepdim=True)
+
+    sum_up_to_j = pad(sums, (1, 0)).gather(-1, j).clamp(min=0)
+    next_exponent = exponents.gather(-1, j.clamp(max=k - 1))
+    dimension = j + sum_up_to_j / next_exponent.abs()
+
+    if_none_contracts = n if k == n else torch.nan
+    dimension = dimension.where(j < k, if_none_contracts)[..., 0]
+    return dimension.masked_fill(exponents.isnan().any(-1), torch.nan)

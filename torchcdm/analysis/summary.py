@@ -3,30 +3,60 @@
 import math
 
 import torch
+from torch import Tensor
 
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.statistics import alignment_error, kaplan_yorke, standard_error
 
+# By chance, about one step in 1/eps flattens a column to round-off. If that happens so many times
+# more often, the Jacobian is singular.
+_MOST_CHANCE_COLLAPSES = 1000
+
 
 def summarise(run: Run, engine: str) -> Spectrum:
     """The spectrum of a run so far."""
-    x, status, whole = run.state.x, run.state.status, float(run.times[-1])
-    history = run.sums[1:] / run.times[1:, None, None]
-    # A column that is flattened more often than chance allows has a singular Jacobian behind it.
-    flattened = run.lost > 1000 * torch.finfo(x.dtype).eps * whole
-    members, columns = flattened.nonzero().unbind(1)
-    history[:, members, columns] = -math.inf
-    history[:, status.cpu().nonzero()[:, 0]] = math.nan
-    stderr = standard_error(run.times, run.sums).where(history[-1] != -math.inf, 0)
-    stderr = stderr.where(~history[-1].isnan(), math.nan)
+    x = run.state.x
+    n, duration = x.shape[1], float(run.times[-1])
+
+    history = _running_estimates(run)
+    stderr = standard_error(run.times, run.sums)
+    stderr = stderr.masked_fill(history[-1].isneginf(), 0)
+    stderr = stderr.masked_fill(history[-1].isnan(), math.nan)
+
     exponents, order = history[-1].sort(dim=-1, descending=True, stable=True)
-    stderr, moved = stderr.gather(-1, order), (order.diff(dim=-1) < 0).any(-1)
-    history[:, moved] = history[:, moved].gather(-1, order[moved].expand(len(history), -1, -1))
-    if x.shape[1] > 1:
-        stderr = stderr.hypot(alignment_error(exponents, stderr, x.shape[1], run.transient, whole))
-    dimension = kaplan_yorke(exponents, stderr, x.shape[1])
+    stderr = stderr.gather(-1, order)
+    _reorder_in_place(history, order)
+    if n > 1:
+        stderr = stderr.hypot(alignment_error(exponents, stderr, n, run.transient, duration))
+
     squeeze = run.layout.squeeze
-    results = (squeeze(exponents).to(x), squeeze(stderr).to(x), squeeze(status))
-    extras = (squeeze(dimension).to(x), squeeze(history, 1).to(x), run.times[1:].to(x))
-    return Spectrum(*results, *extras, engine, _run=run)
+    return Spectrum(
+        exponents=squeeze(exponents).to(x),
+        stderr=squeeze(stderr).to(x),
+        status=squeeze(run.state.status),
+        kaplan_yorke=squeeze(kaplan_yorke(exponents, stderr, n)).to(x),
+        history=squeeze(history, 1).to(x),
+        history_t=run.times[1:].to(x),
+        engine=engine,
+        _run=run,
+    )
+
+
+def _running_estimates(run: Run) -> Tensor:
+    """(H, B, k), with -inf for a column that a singular Jacobian flattens, and NaN for failures."""
+    history = run.sums[1:] / run.times[1:, None, None]
+    eps, duration = torch.finfo(run.state.x.dtype).eps, float(run.times[-1])
+    singular = run.lost > _MOST_CHANCE_COLLAPSES * eps * duration
+    members, columns = singular.nonzero().unbind(1)
+    history[:, members, columns] = -math.inf
+    failed = run.state.status.cpu().nonzero()[:, 0]
+    history[:, failed] = math.nan
+    return history
+
+
+def _reorder_in_place(history: Tensor, order: Tensor) -> None:
+    """Most members are in order already, so only the others are copied."""
+    moved = (order.diff(dim=-1) < 0).any(-1)
+    columns = order[moved].expand(len(history), -1, -1)
+    history[:, moved] = history[:, moved].gather(-1, columns)

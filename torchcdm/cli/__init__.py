@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from torchcdm.cli.arguments import parse
-from torchcdm.cli.config import read_config, validate
 from torchcdm.cli.jobs import run_job
-from torchcdm.cli.models import describe
 from torchcdm.cli.output import as_json, check_writable, save
+from torchcdm.io.formats.config import read_config, validate
+from torchcdm.io.models import describe
 
 __all__ = ["main"]
 

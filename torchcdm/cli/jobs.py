@@ -11,13 +11,13 @@ from torchcdm.analysis.lyapunov import lyapunov_spectrum
 from torchcdm.analysis.ranks import own_device
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.sweeps import sweep
-from torchcdm.cli.arrays import State, as_tensor, is_table, read_array
-from torchcdm.cli.config import Config
-from torchcdm.cli.models import build_field
-from torchcdm.cli.reading import locate_entry
 from torchcdm.errors import warn
 from torchcdm.fields import Field, Map
 from torchcdm.fields.model.recurrent import Recurrent
+from torchcdm.io.arrays import State, as_tensor, is_table, read_array
+from torchcdm.io.formats.config import Config
+from torchcdm.io.models import build_field
+from torchcdm.io.reading import locate_entry
 
 
 def run_job(config: Config, folder: Path, out: Path | None) -> Spectrum | Report:

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from torchcdm import plots
 from torchcdm.analysis.diagnosis import Report
 from torchcdm.analysis.spectrum import Spectrum
-from torchcdm.cli.config import Config
 from torchcdm.errors import warn
 from torchcdm.files import atomic_write
+from torchcdm.io.formats.config import Config
 
 
 def as_json(result: Spectrum | Report, config: Config) -> str:

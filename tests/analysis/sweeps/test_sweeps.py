@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import torchcdm as cdm
 from torchcdm.analysis import sizing
-from torchcdm.analysis.sweeps import members
+from torchcdm.analysis.sweeps import plan
 
 SAMPLE = Path(__file__).parents[2] / "samples" / "sweep_v1"
 RESULTS = ("exponents", "stderr", "status", "kaplan_yorke")
@@ -228,9 +228,20 @@ def sample(out):
 
 
 def test_a_folder_of_version_1_is_read(tmp_path, monkeypatch):
-    monkeypatch.delattr(members, "measure")
+    monkeypatch.delattr(plan, "measure")
     result = sample(shutil.copytree(SAMPLE, tmp_path / "copy"))
     assert result.exponents[:, 0].tolist() == pytest.approx([-1, 0, 1], abs=1e-6)
+
+
+def test_a_folder_names_the_default_method_and_refuses_one_that_never_was(tmp_path):
+    def run(name, **options):
+        options |= {"out": tmp_path / name, "rtol": 1e-10, "engine": "torchdiffeq"}
+        return cdm.sweep(linear, [1.0], 0.01, {"a": [-1]}, **options)
+
+    assert_identical(run("default"), run("default", method="dopri8"))
+    run("named", method="bosh3")
+    with pytest.raises(ValueError, match=r"method \('bosh3' there, 'dopri8' here\)"):
+        run("named")
 
 
 def test_a_newer_format_is_refused(tmp_path):
@@ -253,7 +264,7 @@ def test_a_newer_format_is_refused(tmp_path):
         ({"chunk": 0}, ValueError, "chunk must be at least 1"),
         ({"out": 3}, TypeError, "out must be the path"),
         ({"out": __file__}, NotADirectoryError, "out must be a folder"),
-        ({"chunks": 3}, TypeError, "'chunks' is not"),
+        ({"chunks": 3}, TypeError, r"'chunks'.*Did you mean 'chunk'"),
     ],
 )
 def test_bad_arguments_are_explained(options, error, message):

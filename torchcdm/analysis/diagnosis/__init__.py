@@ -1,5 +1,5 @@
 """From a run to a verdict: `survey` replays it, `evidence` and `recurrence` test it, `verdicts`
-holds the rules, and `report` and `page` show the result. `examination` joins them.
+holds the rules, and `report` and `figures` show the result. `examination` joins them.
 """
 
 from torchcdm.analysis.diagnosis.examination import diagnose

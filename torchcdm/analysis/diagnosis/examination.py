@@ -15,7 +15,8 @@ from torchcdm.analysis.diagnosis.report import Check, Report
 from torchcdm.analysis.diagnosis.shapes import Scales, find_shapes
 from torchcdm.analysis.diagnosis.survey import Samples, Survey
 from torchcdm.analysis.diagnosis.verdicts import Case, decide
-from torchcdm.analysis.lyapunov import Measurement, begin, measure, warn_of_doubts
+from torchcdm.analysis.lyapunov import begin
+from torchcdm.analysis.measurement import Measurement, measure, warn_of_doubts
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.resume import reopen
 from torchcdm.analysis.spectrum import Spectrum

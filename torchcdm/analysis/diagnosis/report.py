@@ -1,20 +1,26 @@
 """The result of a diagnosis."""
 
-import json
 import math
 import textwrap
 from dataclasses import dataclass, field
-from pathlib import Path as Folder
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torchcdm.analysis.archive import Path, strict
+from torchcdm.aliases import PathLike
 from torchcdm.analysis.diagnosis.survey import Orbit
 from torchcdm.analysis.spectrum import Spectrum
-from torchcdm.files import atomic_write
+from torchcdm.io.formats.documents import (
+    CheckDocument,
+    ReportDocument,
+    Words,
+    report_json,
+    write_report,
+)
 
-_FORMAT, _VERSION = "torchcdm report", 1
+# A page shows so many members and exponents at most. The JSON has them all.
+_PAGE_MEMBERS = 32
+_PAGE_EXPONENTS = 20
 _PRINTED_MEMBERS, _PRINTED_EXPONENTS, _WIDTH = 8, 6, 100
 _CHECKS = {"sum": "sum", "zero": "zero exponent", "drift": "drift"}
 
@@ -64,36 +70,51 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the plots' data, as strict JSON."""
-        numbers = {n: getattr(self, n) for n in ("positive_sum", "entropy_flow", "bounds")}
-        numbers |= {f"{name}_stderr": values for name, values in self._errors.items()}
         checks = {
-            name: {"result": _outcomes(c.outcome.tolist())} | _strict(c._asdict())
-            for name, c in self._checks.items()
+            name: CheckDocument(
+                result=_outcomes(check.outcome.tolist()), value=check.value, limit=check.limit
+            )
+            for name, check in self._checks.items()
         }
-        words = _strict({"verdict": self.verdict, "reason": self.reason})
-        head = {"format": _FORMAT, "version": _VERSION} | words | self.spectrum.to_dict()
-        return head | _strict(numbers) | {"checks": checks} | self._setting
+        document = ReportDocument(
+            verdict=self.verdict,
+            reason=self.reason,
+            positive_sum=self.positive_sum,
+            entropy_flow=self.entropy_flow,
+            bounds=self.bounds,
+            entropy_flow_stderr=self._errors["entropy_flow"],
+            bounds_stderr=self._errors["bounds"],
+            checks=checks,
+            n=self._setting["n"],
+            discrete=self._setting["discrete"],
+            autonomous=self._setting["autonomous"],
+            duration=self._setting["duration"],
+            transient=self._setting["transient"],
+        )
+        return report_json(document, self.spectrum.to_dict())
 
-    def save(self, folder: Path) -> None:
-        """Write `report.json`, and `report.html`, a self-contained page with the plots."""
-        from torchcdm.analysis.diagnosis.page import page  # It loads matplotlib.
+    def save(self, folder: PathLike) -> None:
+        """Write `report.json`, and `report.html`, a self-contained page with the plots.
 
-        texts = {
-            "json": json.dumps(self.to_dict(), indent=1, allow_nan=False),
-            "html": page(_title(self), self._repr_html_()),
-        }
-        for suffix, text in texts.items():
-            with atomic_write(Folder(folder, f"report.{suffix}")) as file:
-                file.write(text.encode() + b"\n")
+        Args:
+            folder: where to put them. It is made if need be.
+        """
+        from torchcdm.io.page import page  # It loads matplotlib.
+
+        write_report(folder, self.to_dict(), page(_title(self), self._repr_html_()))
 
     def _repr_html_(self) -> str:
-        from torchcdm.analysis.diagnosis.page import EXPONENTS, MEMBERS, draw_figures, section
+        from torchcdm.analysis.diagnosis.figures import report_figures  # Both load matplotlib.
+        from torchcdm.io.page import section
 
-        verdicts, notes = _listed(self.verdict), _reasons(self, MEMBERS)
+        verdicts = _listed(self.verdict)
         headline = verdicts[0].capitalize() if len(verdicts) == 1 else _tally(self).rstrip(".")
-        notes += [f"Only the first {MEMBERS} members are shown."] * (len(verdicts) > MEMBERS)
-        figures = draw_figures(self.spectrum, self._orbits)
-        return section(headline, _title(self), _table(self, MEMBERS, EXPONENTS), notes, figures)
+        notes = _reasons(self, _PAGE_MEMBERS)
+        if len(verdicts) > _PAGE_MEMBERS:
+            notes.append(f"Only the first {_PAGE_MEMBERS} members are shown.")
+        table = _table(self, _PAGE_MEMBERS, _PAGE_EXPONENTS)
+        figures = report_figures(self.spectrum, self._orbits, _PAGE_MEMBERS)
+        return section(headline, _title(self), table, notes, figures)
 
     def __repr__(self) -> str:
         verdicts = _listed(self.verdict)
@@ -182,10 +203,7 @@ def _estimate(value: float, error: float = math.nan) -> str:
     return f"{value:#.{min(max(digits, 2), 6)}g}".rstrip(".") + f" ± {error:.2g}"
 
 
-def _strict(values: dict[str, Any]) -> dict[str, Any]:
-    return {name: strict(value) for name, value in values.items()}
-
-
-def _outcomes(codes: Any) -> Any:
-    names = ("skipped", "passed", "failed")
-    return [names[code] for code in codes] if isinstance(codes, list) else names[codes]
+def _outcomes(codes: int | list) -> Words:
+    if isinstance(codes, list):
+        return [_outcomes(code) for code in codes]
+    return ("skipped", "passed", "failed")[codes]

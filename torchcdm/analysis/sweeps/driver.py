@@ -1,116 +1,191 @@
 """Take in a sweep's finished chunks, and share out the rest among the ranks."""
 
 import os
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import torch
 
-from torchcdm.analysis.lyapunov import default_transient, warn_of_doubts
+from torchcdm.aliases import ArrayLike, FieldLike, Params, PathLike, StateLike
+from torchcdm.analysis.lyapunov import default_transient
+from torchcdm.analysis.measurement import warn_of_doubts
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.ranks import Team, join
 from torchcdm.analysis.spectrum import Spectrum
-from torchcdm.analysis.sweeps.chunks import Chunk, Folder, Job, Results, differences
-from torchcdm.analysis.sweeps.members import Sweep, read_members
-from torchcdm.engines.tangent import Tick
-from torchcdm.errors import integer, number, warn
+from torchcdm.analysis.sweeps.members import read_members
+from torchcdm.analysis.sweeps.plan import SweepPlan
+from torchcdm.analysis.sweeps.results import Results
+from torchcdm.engines.tangent import Tick, part_of
+from torchcdm.errors import checked_keywords, integer, number, warn
 from torchcdm.fields import own_modes
 from torchcdm.fields.layout import home
 from torchcdm.fields.tracing import tensors_in
-from torchcdm.methods import Solver
+from torchcdm.io.formats.defaults import method_of_version_1
+from torchcdm.io.formats.sweep import Chunk, Folder, Job, differences
+from torchcdm.methods import Solver, SolverOptions
 
 
+@checked_keywords
 @torch.no_grad()
 @own_modes()
 def sweep(
-    field: Any,
-    x0: Any,
+    field: FieldLike,
+    x0: StateLike,
     duration: float,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, ArrayLike],
     *,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     chunk: int | None = None,
     transient: float | None = None,
     k: int | None = None,
-    params: Mapping[str, Any] | None = None,
+    params: Params | None = None,
     t0: float = 0.0,
     seed: int = 0,
     progress: bool | None = None,
-    **solver: Any,
+    **solver: Unpack[SolverOptions],
 ) -> Spectrum:
     """The Lyapunov spectrum from every start at every point of a grid of parameters.
 
-    The result's leading axes are those of `grid`, followed by the batch of starts if there is
-    one. It keeps no history. Under torchrun every rank must make this call: they share out the
-    chunks, and each gets the whole result.
+    Each member is a run of `lyapunov_spectrum`, which finds λᵢ = Σ ln Rᵢᵢ / duration by the QR
+    method of Benettin and co-workers (1980). Under torchrun every rank must make this call: they
+    share out the chunks, and each gets the whole result.
 
     Args:
+        field: a function or module f(t, x) or f(x), or a `Map`.
+        x0: one state (n,), or a batch (B, n). Every start runs at every point of the grid.
+        duration: the time, or the number of steps, over which to average.
         grid: the values of each parameter, buffer, attribute or keyword to vary.
         out: a folder for finished chunks. The same call carries on from them; another is refused.
         chunk: how many members to run at a time. By default it is sized to the memory.
+        transient: the time that comes first and is not counted. A tenth of `duration` by default.
+        k: how many exponents; all by default.
+        params: a value for each start, of a parameter that is not in the grid.
+        t0: the time of `x0`.
+        seed: of the first frame, which is random and the same for every member.
+        progress: whether to show a bar. By default, only a long run does.
+        **solver: `method`, `dt`, `rtol`, `atol` and `engine`, as in `SolverOptions`.
 
-    The other arguments are those of `lyapunov_spectrum`.
+    Returns:
+        A `Spectrum` with no history. For a grid with G₁, G₂, … values on its axes, `exponents` and
+        `stderr` are (G₁, G₂, …, B, k), and `status` and `kaplan_yorke` are (G₁, G₂, …, B). For one
+        state there is no axis B.
 
-    >>> result = sweep(lambda x, a=0.0: a * x, [0.0], 1, {"a": [-2, 3]})
-    >>> [round(value, 5) for value in result.exponents[:, 0].tolist()]
-    [-2.0, 3.0]
+    Example:
+        >>> result = sweep(lambda x, a=0.0: a * x, [0.0], 1, {"a": [-2, 3]})
+        >>> [round(value, 5) for value in result.exponents[:, 0].tolist()]
+        [-2.0, 3.0]
     """
-    given = next(tensors_in(x0), None)
-    device = home(field, torch.device("cpu")) if given is None else given.device
-    with join(device) as team, progress_bar(False if team.rank else progress, "Sweep") as show:
+    device = _device_of(field, x0)
+    with join(device) as team, progress_bar(False if team.rank else progress, "Sweep") as tick:
         with team.together():
-            if not isinstance(out, str | os.PathLike | None):
-                raise TypeError(f"out must be the path of a folder, but got {out!r:.80}.")
+            folder = _read_folder(out)
             chunk = None if chunk is None else integer("chunk", chunk)
-            options, t0, seed = Solver.parse(solver), number("t0", t0), integer("seed", seed, 0)
+            options = Solver.parse(solver)
+            t0 = number("t0", t0)
+            seed = integer("seed", seed, 0)
             members = read_members(field, x0, grid, params, t0, team.device)
             system = members.system
             duration = system.span("duration", duration)
             transient = default_transient(system, transient, duration)
             system.require_inputs(t0, t0 + transient + duration)
-            plan = Sweep(members, options, duration, transient, system.columns(k), t0, seed)
+            plan = SweepPlan(members, options, duration, transient, system.columns(k), t0, seed)
             results = Results(members.shape, plan.k, members.starts.dtype)
-            job = plan.identity() if out is not None or team.size > 1 else {}
-        # What a field can reach, such as a script's arguments, may well hold the rank.
-        own = {"reach": None, "engine": options.engine, "chunk": chunk, "out": out is not None}
-        _require_same(team, job | own)
-        job = team.first(job.copy)
-        folder = None if out is None else Folder(Path(out).expanduser(), job)
-        if folder is not None:
-            _reopen(team, folder, results, options.engine)
-        if not results.done.all():
-            results.engine = _one_engine(team, plan, results.engine)
-        if folder is not None:
-            team.first(partial(folder.describe, results.engine, members.arrays()))
-        _finish(team, plan, folder, results, chunk, show)
-        show(1)
+        _complete(team, plan, folder, results, chunk, tick)
+        tick(1)
     spectrum = results.spectrum(device)
-    for message in results.warnings.values():
+    for message in results.warnings:
         warn(message)
     warn_of_doubts(spectrum)
     return spectrum
 
 
-def _require_same(team: Team, job: Job) -> None:
-    for rank, other in enumerate(team.each(lambda: job)):
-        if found := differences(job, other):
+def _device_of(field: FieldLike, x0: StateLike) -> torch.device:
+    for tensor in tensors_in(x0):
+        return tensor.device
+    return home(field, torch.device("cpu"))
+
+
+def _read_folder(out: object) -> Folder | None:
+    if out is None:
+        return None
+    if not isinstance(out, str | os.PathLike):
+        raise TypeError(f"out must be the path of a folder, but got {out!r:.80}.")
+    return Folder(Path(out).expanduser())
+
+
+def _complete(
+    team: Team,
+    plan: SweepPlan,
+    folder: Folder | None,
+    results: Results,
+    chunk_size: int | None,
+    tick: Tick,
+) -> None:
+    """Fill in the results: from the folder where it has them, and otherwise by running."""
+    if folder is None:
+        if team.size > 1:
+            _common_job(team, plan, chunk_size, saved=False)
+        results.use_engine(_common_engine(team, plan, results.engine))
+        _run_gaps(team, plan, results, chunk_size, tick, save=None)
+        return
+
+    job = _common_job(team, plan, chunk_size, saved=True)
+    method = team.first(partial(_former_default_method, plan.solver, folder))
+    if method is not None:
+        plan = plan.with_method(method)
+        job = replace(job, method=method)
+    _take_in_folder(team, folder, job, results, plan.solver.engine)
+    if not results.done.all():
+        results.use_engine(_common_engine(team, plan, results.engine))
+    starts, axes = plan.members.starts, plan.members.axes.values()
+    team.first(partial(folder.write_job, job, results.engine, starts, axes))
+    _run_gaps(team, plan, results, chunk_size, tick, save=partial(folder.write_chunk, job))
+
+
+def _common_job(team: Team, plan: SweepPlan, chunk_size: int | None, saved: bool) -> Job:
+    """That of rank 0, once every rank is known to have made the same call."""
+    with team.together():
+        job = plan.job()
+    # What a field can reach, such as a script's arguments, may well hold the rank.
+    call = asdict(replace(job, reach=None))
+    call.update(engine=plan.solver.engine, chunk=chunk_size, out=saved)
+    for rank, other_call in enumerate(team.each(lambda: call)):
+        if found := differences(call, other_call):
             raise ValueError(
                 f"every rank must run the same sweep, but rank {rank} differs from rank "
                 f"{team.rank} in {found}. If anything is drawn at random, seed it alike on all."
             )
+    return team.first(lambda: job)
 
 
-def _reopen(team: Team, folder: Folder, results: Results, engine: str) -> None:
-    """Take in the finished chunks. Nothing is removed until the folder is known to be ours."""
-    names, damaged = team.first(folder.names), []
-    for name, chunk in zip(names, team.map(folder.read, names), strict=True):
-        if chunk is None:
+def _former_default_method(solver: Solver, folder: Folder) -> str | None:
+    """The folder's method, if this very call selected it before the default changed."""
+    former = method_of_version_1(solver.dt)
+    if solver.method is not None or solver.name == former:
+        return None
+    stored = folder.job()
+    return former if stored is not None and stored.method == former else None
+
+
+def _take_in_folder(team: Team, folder: Folder, job: Job, results: Results, engine: str) -> None:
+    """Add the finished chunks. Nothing is removed until the folder is known to be this job's."""
+    names = team.first(folder.names)
+    damaged = []
+    for name, stored in zip(names, team.map(folder.read, names), strict=True):
+        if stored is None:
             damaged.append(name)
-        else:
-            results.add(chunk)
+            continue
+        if found := differences(asdict(job), asdict(stored.job)):
+            raise ValueError(
+                f"{folder.path} holds a different sweep: {name} differs in {found}. Choose another "
+                "folder for out, or delete this one."
+            )
+        results.use_engine(stored.engine)
+        if stored.chunk is not None:
+            results.add(stored.chunk)
     if results.engine and engine not in ("auto", results.engine):
         raise ValueError(
             f"{folder.path} holds a sweep on the {results.engine} engine, so it cannot go on with "
@@ -119,35 +194,45 @@ def _reopen(team: Team, folder: Folder, results: Results, engine: str) -> None:
     team.first(partial(folder.discard, damaged))
 
 
-def _finish(
-    team: Team, plan: Sweep, folder: Folder | None, results: Results, size: int | None, show: Tick
-) -> None:
-    """Run the members that are not yet done."""
-    plan = replace(plan, solver=replace(plan.solver, engine=results.engine))
-    size = size or min(team.each(partial(plan.chunk, team.size, folder is not None)))
-    size = max(size, plan.members.system.plan.size or 1)  # Some fields take only a whole batch.
-    total, finished = len(plan.members), int(results.done.sum())
-
-    def work(span: tuple[int, int]) -> Chunk:
-        at_once = min((span[1] - span[0]) * team.size, total - finished)
-        chunk = plan.run(*span, lambda fraction: show((finished + fraction * at_once) / total))
-        if folder is not None:
-            folder.write(chunk)
-        return chunk
-
-    for chunk in team.map(work, list(results.gaps(size))):
-        results.add(chunk)
-        finished += chunk.stop - chunk.start
-
-
-def _one_engine(team: Team, plan: Sweep, earlier: str) -> str:
+def _common_engine(team: Team, plan: SweepPlan, earlier: str) -> str:
     """The fused engine if every rank can run it, unless earlier chunks have settled the choice."""
     if "torchdiffeq" in (earlier, plan.solver.engine):
         return "torchdiffeq"
-    reason = next(filter(None, team.each(plan.obstacle)), None)
-    if reason and earlier:
+    reasons = [reason for reason in team.each(plan.why_not_fused) if reason]
+    if not reasons:
+        return "fused"
+    if earlier:
         raise ValueError(
             f"the chunks in out are from the fused engine, which cannot run here, because "
-            f"{reason}. Carry on where it can, or choose another folder."
+            f"{reasons[0]}. Carry on where it can, or choose another folder."
         )
-    return "torchdiffeq" if reason else "fused"
+    return "torchdiffeq"
+
+
+def _run_gaps(
+    team: Team,
+    plan: SweepPlan,
+    results: Results,
+    size: int | None,
+    tick: Tick,
+    save: Callable[[Chunk], None] | None,
+) -> None:
+    """Run the members that are not yet done, in chunks of this size."""
+    plan = plan.with_engine(results.engine)
+    if size is None:
+        size = min(team.each(partial(plan.chunk_size, team.size, saved=save is not None)))
+    size = max(size, plan.members.system.plan.size or 1)  # Some fields take only a whole batch.
+    total = len(plan.members)
+    finished = int(results.done.sum())
+
+    def run_chunk(gap: tuple[int, int]) -> Chunk:
+        start, stop = gap
+        running = min((stop - start) * team.size, total - finished)
+        chunk = plan.run(start, stop, part_of(tick, finished / total, running / total))
+        if save is not None:
+            save(chunk)
+        return chunk
+
+    for chunk in team.map(run_chunk, list(results.gaps(size))):
+        results.add(chunk)
+        finished += chunk.stop - chunk.start

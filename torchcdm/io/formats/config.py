@@ -15,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from torchcdm.cli.reading import MIB, brief, read_lines
 from torchcdm.errors import suggest
+from torchcdm.io.reading import MIB, brief, read_lines
 
 VERSION = 1
 CONFIG_LIMIT = 1 * MIB

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchcdm.cli import tables
-from torchcdm.cli.tables import read_table
+from torchcdm.io import tables
+from torchcdm.io.tables import read_table
 
 STATES = [[0.5, -1.25, 20.0], [3.0, 0.002, 1200.5]]
 ROWS = "0.5,-1.25,20\n3,2e-3,1200.5\n"

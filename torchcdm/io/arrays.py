@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdm.cli.reading import GIB, brief, check_file, check_size, listing
-from torchcdm.cli.tables import read_table
-from torchcdm.cli.weights import open_tensors
 from torchcdm.errors import suggest
+from torchcdm.io.reading import GIB, brief, check_file, check_size, listing
+from torchcdm.io.tables import read_table
+from torchcdm.io.weights import open_tensors
 
 ARRAY_LIMIT = 2 * GIB
 

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchcdm.cli.config import Config, read_config
+from torchcdm.io.formats.config import Config, read_config
 
-SAMPLE = (Path(__file__).parents[1] / "samples" / "config_v1.toml").read_text()
+SAMPLE = (Path(__file__).parents[2] / "samples" / "config_v1.toml").read_text()
 BASE = 'system = "Lorenz"\nx0 = [1, 1, 20]\nduration = 10\n'
 SWEEP = BASE + 'job = "sweep"\n[grid]\n'
 

@@ -3,7 +3,7 @@ import safetensors.torch
 import torch
 from torch import nn
 
-from torchcdm.cli.weights import load_weights
+from torchcdm.io.weights import load_weights
 
 
 def network(width=4):

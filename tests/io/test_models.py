@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from torchcdm.cli.config import validate
-from torchcdm.cli.models import build_field
+from torchcdm.io.formats.config import validate
+from torchcdm.io.models import build_field
 
 SOURCE = """
 from __future__ import annotations

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcdm.cli.reading import MIB, brief, read_lines
 from torchcdm.errors import warn
+from torchcdm.io.reading import MIB, brief, read_lines
 
 TABLE_LIMIT = 32 * MIB
 

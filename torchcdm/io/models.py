@@ -15,11 +15,11 @@ import torch
 from torch import nn
 
 from torchcdm import systems
-from torchcdm.cli.config import Config
-from torchcdm.cli.reading import MIB, check_file, locate, locate_entry
-from torchcdm.cli.weights import load_weights
 from torchcdm.errors import package_of, suggest, warn
 from torchcdm.fields import Field, Map
+from torchcdm.io.formats.config import Config
+from torchcdm.io.reading import MIB, check_file, locate, locate_entry
+from torchcdm.io.weights import load_weights
 
 SOURCE_LIMIT = 32 * MIB
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import torch
 
-from torchcdm.cli import arrays
-from torchcdm.cli.arrays import read_array
-from torchcdm.cli.reading import locate, locate_entry
+from torchcdm.io import arrays
+from torchcdm.io.arrays import read_array
+from torchcdm.io.reading import locate, locate_entry
 
 STATES = np.array([[0.5, -1.25, 20.0], [3.0, 0.125, 8.0]])
 TENSOR = torch.tensor(STATES)

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from torchcdm.cli.reading import GIB, check_file, listing
 from torchcdm.errors import suggest, warn
+from torchcdm.io.reading import GIB, check_file, listing
 
 WEIGHTS_LIMIT = 16 * GIB
 

@@ -1,0 +1,87 @@
+"""Results as strict JSON: what `to_dict` gives, and `report.json` and `spectrum.json` hold.
+
+NaN is null, and infinities are "inf" and "-inf". A value for each member is a list, unless the
+state had no batch axis.
+"""
+
+import json
+import math
+from dataclasses import dataclass, is_dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from torch import Tensor
+
+from torchcdm.aliases import PathLike
+from torchcdm.files import write_text
+
+REPORT_FORMAT = "torchcdm report"
+REPORT_VERSION = 1
+
+Words: TypeAlias = str | list["Words"]
+"""A text for each member, nested as the members are."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectrumDocument:
+    exponents: Tensor
+    stderr: Tensor
+    kaplan_yorke: Tensor
+    status: Words  # "ok", "diverged" or "stalled".
+    engine: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class CheckDocument:
+    result: Words  # "passed", "failed" or "skipped".
+    value: Tensor
+    limit: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportDocument:
+    """The keys of a report, beside `format`, `version` and those of its `SpectrumDocument`."""
+
+    verdict: str | list[str]
+    reason: str | list[str]
+    positive_sum: Tensor
+    entropy_flow: Tensor
+    bounds: Tensor
+    entropy_flow_stderr: Tensor
+    bounds_stderr: Tensor
+    checks: dict[str, CheckDocument]  # "sum", "zero" and "drift".
+    n: int
+    discrete: bool
+    autonomous: bool
+    duration: float
+    transient: float
+
+
+def spectrum_json(spectrum: SpectrumDocument) -> dict[str, Any]:
+    return _strict(spectrum)
+
+
+def report_json(report: ReportDocument, spectrum: dict[str, Any]) -> dict[str, Any]:
+    """`spectrum` is from `spectrum_json`. The verdict comes first, for those who read the file."""
+    head = {"format": REPORT_FORMAT, "version": REPORT_VERSION}
+    verdict = _strict({"verdict": report.verdict, "reason": report.reason})
+    return head | verdict | spectrum | _strict(report)
+
+
+def write_report(folder: PathLike, report: dict[str, Any], html: str) -> None:
+    write_text(Path(folder, "report.json"), json.dumps(report, indent=1, allow_nan=False))
+    write_text(Path(folder, "report.html"), html)
+
+
+def _strict(value: object) -> Any:
+    if is_dataclass(value):
+        value = vars(value)
+    if isinstance(value, Tensor):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
