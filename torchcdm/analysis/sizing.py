@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcdm.engines.memory import available_bytes
 from torchcdm.fields import System
+from torchcdm.fields.operations import read_operations
 from torchcdm.fields.probes import nearby
 
 # More members than this would add memory, and no speed.
@@ -40,7 +41,6 @@ def members_that_fit(system: System, x: Tensor, t: float, k: int) -> int:
 def _working_bytes(system: System, x: Tensor, t: float, k: int) -> int:
     """Of one member, while it is being advanced."""
     member, point = nearby(system, x, 1)
-    results = member.observe(member.clock(t), point, point).results
-    activations = sum(result.numel() for result in results)
+    activations = read_operations(member, t, point).size
     per_column = _STATE_COPIES * system.n + _ACTIVATION_COPIES * activations
     return (k + 1) * per_column * x.element_size()

@@ -11,7 +11,7 @@ from torchcdm.audit.record import RecordedRun, evenly, only
 from torchcdm.audit.signs import remedy
 from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.errors import held_warnings
-from torchcdm.fields.operations import read_operations
+from torchcdm.fields.operations import read_phases
 
 # The change in the volume of phase space, in e-folds for each variable. A Hamiltonian orbit's
 # energy changes by about the same fraction.
@@ -91,13 +91,13 @@ def _volume_rates(record: RecordedRun, members: Tensor) -> tuple[Tensor, Tensor]
 
 def find_coarse_angles(record: RecordedRun) -> list[Doubt]:
     """Members in which an angle has grown so large that the dtype no longer resolves it."""
-    spacing = record.operations.coarsest_phase
+    spacing = record.phases.coarsest
     if spacing < _COARSE_ANGLE:
         return []
     first, last = record.states[0].x.nan_to_num(0), record.states[-1].x.nan_to_num(0)
     sizes = last.abs().amax(1).cpu().double()
-    at_start = read_operations(record.system, record.times[0], first, int(sizes.argmax()))
-    if spacing < _GROWN * at_start.coarsest_phase:
+    at_start = read_phases(record.system, record.times[0], first, int(sizes.argmax()))
+    if spacing < _GROWN * at_start.coarsest:
         return []
     grown = sizes > _GROWN * first.abs().amax(1).cpu()
     coarse = grown & (spacing * sizes / sizes.max() >= _COARSE_ANGLE)

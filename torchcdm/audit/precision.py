@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torchcdm.audit.record import RecordedRun, only
 from torchcdm.engines import Engine, Tangent, Task, select_engine
-from torchcdm.errors import FieldError, held_warnings
+from torchcdm.errors import held_warnings
 from torchcdm.fields import System
-from torchcdm.fields.binding import bind_flat
-from torchcdm.fields.layout import widest
+from torchcdm.fields.binding import widened
 from torchcdm.methods import Solver
 
 _ROUNDING = 16  # Units of the last place, in one step.
@@ -60,7 +59,7 @@ def sharpen(record: RecordedRun, members: Tensor, span: float, gain: float) -> S
         members = torch.arange(record.size, device="cpu")
     t, state = record.times[record.counted], record.restart(record.counted, members)
     with held_warnings():  # The run has said it all already.
-        system = _widened(record.system, t, state.x).select(members)
+        system = widened(record.system, t, state.x).select(members)
         solver = record.solver
         if not system.discrete:
             solver = _tightened(solver, record.dtype, gain)
@@ -76,16 +75,6 @@ def sharpen(record: RecordedRun, members: Tensor, span: float, gain: float) -> S
 def _converted(state: Tangent, members: Tensor, system: System) -> Tangent:
     x, frame = (part[members].to(system.model.dtype) for part in (state.x, state.frame))
     return replace(Tangent.start(x, frame), status=state.status[members])
-
-
-def _widened(system: System, t: float, x: Tensor) -> System:
-    dtype = widest(x.device)
-    if x.dtype == dtype:
-        return system
-    try:
-        return bind_flat(system.model.field, x.to(dtype), system.layout, t, system.params)[0]
-    except (FieldError, ValueError):
-        return system
 
 
 def _tightened(solver: Solver, dtype: torch.dtype, gain: float) -> Solver:

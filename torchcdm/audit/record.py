@@ -13,7 +13,8 @@ from torchcdm.engines import Engine, Growth, Tangent
 from torchcdm.engines.orthonormal import factor
 from torchcdm.engines.rates import spectral_radius
 from torchcdm.engines.tangent import Leg
-from torchcdm.fields.operations import Operations, read_operations
+from torchcdm.fields.facts import Operations
+from torchcdm.fields.operations import Phases, read_operations, read_phases
 from torchcdm.fields.scattered import Points, ScatteredField
 from torchcdm.status import Status
 
@@ -90,9 +91,17 @@ class RecordedRun:
     @cached_property
     def operations(self) -> Operations:
         """Those of a call at the largest of the last states."""
+        return read_operations(self.system, self.last_time, *self._largest_last_state())
+
+    @cached_property
+    def phases(self) -> Phases:
+        """Those of the same call."""
+        return read_phases(self.system, self.last_time, *self._largest_last_state())
+
+    def _largest_last_state(self) -> tuple[Tensor, int]:
+        """The last states, and the member whose state is the largest."""
         x = self._last.x.nan_to_num(0)
-        largest = x.abs().amax(1).cpu().where(self.finished, -1).argmax()
-        return read_operations(self.system, self.last_time, x, int(largest))
+        return x, int(x.abs().amax(1).cpu().where(self.finished, -1).argmax())
 
     @cached_property
     def capacity(self) -> int:

@@ -1,6 +1,7 @@
 """Turn any callable into f, Av and Aᵀv on flat batches, and check them before they are trusted."""
 
-from torchcdm.fields.binding import Memory, bind
+from torchcdm.fields.binding import bind
+from torchcdm.fields.checks.memory import Memory
 from torchcdm.fields.markers import Field, Map
 from torchcdm.fields.pointwise import entropy_flow, sample, stability_matrix
 from torchcdm.fields.stability import Stability

@@ -3,7 +3,6 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
@@ -35,7 +34,7 @@ def widest(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
-def as_tensor(name: str, value: Any, device: torch.device) -> Tensor:
+def as_tensor(name: str, value: object, device: torch.device) -> Tensor:
     """A tensor as it is, and anything else as a new tensor on `device`."""
     if isinstance(value, Tensor):
         return value.clone() if value.is_inference() else value
@@ -75,10 +74,11 @@ class Layout:
         pairs = zip(parts, self.shapes, strict=True)
         return tuple(part.reshape((*x.shape[:-1], *shape)).clone() for part, shape in pairs)
 
-    def flatten(self, value: Any, leading: tuple[int, ...]) -> Tensor:
+    def flatten(self, value: object, leading: tuple[int, ...]) -> Tensor:
         """What the field returned, as (*leading, n)."""
-        parts = value if self.is_tuple and isinstance(value, tuple | list) else [value]
-        if not all(isinstance(part, Tensor) for part in parts):
+        items = value if self.is_tuple and isinstance(value, tuple | list) else [value]
+        parts = [item for item in items if isinstance(item, Tensor)]
+        if len(parts) < len(items):
             raise WrongOutput(
                 f"the field returned {describe(value)}, but the state is "
                 f"{'a tuple of tensors' if self.is_tuple else 'one tensor'}."
@@ -115,13 +115,12 @@ class Layout:
         return self.unflatten(self.squeeze(x, -2))
 
 
-def read_state(name: str, state: Any, field: Any, leading: int = 0) -> tuple[Tensor, Layout]:
+def read_state(name: str, state: object, field: object, leading: int = 0) -> tuple[Tensor, Layout]:
     """The user's state as a real tensor (..., B, n), after `leading` axes of time."""
     is_tuple = isinstance(state, tuple) and any(isinstance(p, Tensor | np.ndarray) for p in state)
-    parts = [
-        as_tensor(name, part, home(field, torch.device("cpu")))
-        for part in (state if is_tuple else [state])
-    ]
+    items = state if is_tuple and isinstance(state, tuple) else [state]
+    device = home(field, torch.device("cpu"))
+    parts = [as_tensor(name, item, device) for item in items]
     found = " and ".join(str(tuple(part.shape)) for part in parts)
     if any(part.is_complex() for part in parts):
         raise TypeError(f"{name} is complex, but states must be real. Use torch.view_as_real.")
@@ -140,7 +139,7 @@ def read_state(name: str, state: Any, field: Any, leading: int = 0) -> tuple[Ten
     return x, Layout(tuple(tuple(part.shape[axes:]) for part in parts), is_tuple, batched)
 
 
-def home(field: Any, otherwise: torch.device) -> torch.device:
+def home(field: object, otherwise: torch.device) -> torch.device:
     """The device of the field's own tensors."""
     owner = getattr(field, "__self__", field)
     if isinstance(owner, nn.Module):
@@ -149,7 +148,7 @@ def home(field: Any, otherwise: torch.device) -> torch.device:
     return otherwise
 
 
-def read_times(t: Any) -> list[float]:
+def read_times(t: object) -> list[float]:
     """Output times, which rise or fall strictly."""
     times = as_tensor("t", t, torch.device("cpu"))
     if times.requires_grad and torch.is_grad_enabled():

@@ -1,15 +1,16 @@
 """Wrappers that tell the library what it cannot find out by itself."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchcdm.aliases import ArrayLike, FieldLike
+from torchcdm.errors import checked_keywords
 from torchcdm.fields.layout import as_tensor
 
 
-def require_callable(name: str, value: Any) -> None:
+def require_callable(name: str, value: object) -> None:
     if isinstance(value, type) or not callable(value):
         raise TypeError(f"{name} must be a function or an nn.Module instance, but got {value!r}.")
 
@@ -24,14 +25,26 @@ def _is_finite(values: Tensor) -> bool:
     return bool(values.amax().isfinite() and values.amin().isfinite())
 
 
+@checked_keywords
 class Field(nn.Module):
-    """Say whether `f` is written for a batch (`batched=True`) or for one member (`False`).
+    """A flow ẋ = f(t, x), with a note of whether `f` is written for a batch or for one member.
 
-    `batched=False` also confirms that the rows of a state are separate members, where `f` would
-    couple them if it were given them together.
+    Without it the library finds that out by trying `f`. Calling a `Field` calls `f`, so it returns
+    the shape of its state.
+
+    Args:
+        f: a function or module f(t, x) or f(x), or a `Map`.
+        batched: True if `f` takes states (B, ...), False if it takes one member, and None to
+            find out. False also confirms that the rows of a state are separate members, where
+            `f` would couple them if it were given them together.
+
+    >>> from torchcdm import stability_matrix
+    >>> pull = Field(lambda x: x.mean(0) - x, batched=False)
+    >>> stability_matrix(pull, [[1.0, 2.0], [3.0, 5.0], [8.0, 13.0]]).shape
+    torch.Size([3, 2, 2])
     """
 
-    def __init__(self, f: Callable[..., Any], batched: bool | None = None) -> None:
+    def __init__(self, f: FieldLike, batched: bool | None = None) -> None:
         super().__init__()
         require_callable("f", f)
         if batched is not None and not isinstance(batched, bool):
@@ -39,22 +52,33 @@ class Field(nn.Module):
         self.f = f
         self.batched = batched
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, *args: object, **kwargs: object) -> Any:
         return self.f(*args, **kwargs)
 
 
+@checked_keywords
 class Map(nn.Module):
-    """Mark a discrete system: x ← step(x), or x ← step(i, x) at step number i.
+    """A discrete system: x ← step(x), x ← step(i, x) at step number i, or x ← step(inputs[i], x).
 
-    With `inputs` of shape (T, m) or (T, B, m) it is x ← step(inputs[i], x). `step` may be one
-    of torch's recurrent cells or layers. A layer's state is (B, layers, H), and an LSTM's is
-    the pair (h, c). Without inputs such a network runs in closed loop: its output is its next
-    input. Inputs are time first, even for a `batch_first` layer. Durations count steps.
+    Durations count steps, and exponents are per step. Calling a `Map` calls `step`, so it returns
+    the shape of its state.
+
+    Args:
+        step: a function or module that gives the next state, or one of torch's recurrent cells
+            or layers. A layer's state is (B, layers, H), and an LSTM's is the pair (h, c).
+            Without inputs such a network runs in closed loop: its output is its next input.
+        inputs: the drive at each step, (T, m) for all members or (T, B, m) for each. It is time
+            first, even for a `batch_first` layer. The transient uses inputs too.
+
+    >>> from torchcdm import stability_matrix
+    >>> driven = Map(lambda u, x: u * x, inputs=[[2.0], [3.0]])
+    >>> stability_matrix(driven, [1.0], t=1).tolist()
+    [[3.0]]
     """
 
     inputs: Tensor | None
 
-    def __init__(self, step: Callable[..., Any], inputs: Any = None) -> None:
+    def __init__(self, step: FieldLike, inputs: ArrayLike | None = None) -> None:
         super().__init__()
         require_callable("step", step)
         self.step = step
@@ -68,5 +92,5 @@ class Map(nn.Module):
                 raise ValueError("inputs must be finite, but hold NaN or infinity.")
         self.register_buffer("inputs", inputs, persistent=False)
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, *args: object, **kwargs: object) -> Any:
         return self.step(*args, **kwargs)

@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._ops import OpOverload
 
+from torchcdm.fields.facts import Operations
 from torchcdm.fields.probes import noise
 from torchcdm.fields.system import System
 from torchcdm.fields.tracing import Tracer, tensors_in
@@ -34,29 +36,48 @@ _ROUNDING_TRIALS = 3
 
 
 @dataclass(frozen=True)
-class Operations:
-    """About the operations that depend on the state."""
+class Phases:
+    """About the arguments of the periodic functions of the state, in one call."""
 
-    may_jump: bool
-    phases: Tensor  # The arguments of its periodic functions, in turns, in float64 on the CPU.
-    coarsest_phase: float  # The widest spacing of floats at any sine's argument, in radians.
-    size: int  # How many numbers it computes for one member.
+    turns: Tensor  # Their values in turns, in float64 on the CPU.
+    coarsest: float  # The widest spacing of floats at any sine's argument, in radians.
 
 
-def read_operations(system: System, t: float, x: Tensor, member: int) -> Operations:
-    """From one call on one of the states x (B, n), or on all if the field needs that."""
+def read_operations(system: System, t: float, x: Tensor, member: int = 0) -> Operations:
+    """Of a call on one of the states x (B, n). No call is made if all are known to be alike."""
+    return system.facts.operations or _read(system, t, x, member)[0]
+
+
+def read_phases(system: System, t: float, x: Tensor, member: int) -> Phases:
+    """Of a call on one of the states x (B, n)."""
+    known = system.facts.operations
+    if known is not None and not known.has_phases:
+        return Phases(_joined([]), coarsest=0.0)
+    return _read(system, t, x, member)[1]
+
+
+def _read(system: System, t: float, x: Tensor, member: int) -> tuple[Operations, Phases]:
     rows = slice(None) if system.plan.size else slice(member, member + 1)
     system, state = system.select(rows), x[rows].detach().clone()
     with _Reader([state]) as reader:
         replace(system, watch=reader.watch).value(t, state)
     names = reader.names
     divides_by_magnitude = bool(names & _MAGNITUDES and names & _QUOTIENTS)
-    return Operations(
-        may_jump=reader.decides or divides_by_magnitude or bool(names & _DISCONTINUOUS),
-        phases=torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *reader.phases]),
-        coarsest_phase=reader.coarsest_phase,
+    operations = Operations(
+        count=len(reader.results),
         size=sum(result.numel() for result in reader.results) // len(state),
+        may_jump=reader.decides or divides_by_magnitude or bool(names & _DISCONTINUOUS),
+        has_phases=bool(reader.phases),
+        is_complex=any(result.is_complex() for result in reader.results),
+        cuts_graph=bool(reader.watch.cuts),
     )
+    if reader.shows_every_call and system.plan.clock is not int:  # Python can branch on an int.
+        system.facts.operations = operations
+    return operations, Phases(_joined(reader.phases), reader.coarsest_phase)
+
+
+def _joined(phases: list[Tensor]) -> Tensor:
+    return torch.cat([torch.zeros(0, dtype=torch.float64, device="cpu"), *phases])
 
 
 def rounding_error(system: System, t: float, x: Tensor) -> Tensor:
@@ -75,7 +96,7 @@ def rounding_error(system: System, t: float, x: Tensor) -> Tensor:
     return error
 
 
-def _name(func: Any) -> str:
+def _name(func: OpOverload) -> str:
     return func.overloadpacket.__name__.removesuffix("_")
 
 
@@ -91,7 +112,7 @@ class _Reader(Tracer):
     def decides(self) -> bool:
         return self._discrete_result or any(self.is_live(v) for _, v in self.watch.exits)
 
-    def record(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def record(self, func: OpOverload, args: Any, kwargs: dict[str, object]) -> object:
         name = "floor_divide" if kwargs.get("rounding_mode") else _name(func)
         self.names.add(name)
         if name in _CIRCULAR:
@@ -123,13 +144,13 @@ class _Jitter(Tracer):
         super().__init__(sources)
         self._seed = seed
 
-    def record(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def record(self, func: OpOverload, args: Any, kwargs: dict[str, object]) -> object:
         if _name(func) not in _SUMS:
             return func(*args, **kwargs)
         written = int(func._schema.is_mutable)
         return func(*args[:written], *map(self._moved, args[written:]), **kwargs)
 
-    def _moved(self, term: Any) -> Any:
+    def _moved(self, term: object) -> object:
         if not (isinstance(term, Tensor) and term.is_floating_point() and self.is_live(term)):
             return term
         self._seed += _ROUNDING_TRIALS

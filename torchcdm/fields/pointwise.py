@@ -1,14 +1,16 @@
 """Quantities at given states, which may be a batch or a whole trajectory."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from torchcdm.errors import number, warn
-from torchcdm.fields.binding import Memory, bind_flat
+from torchcdm.aliases import ArrayLike, FieldLike, StateLike
+from torchcdm.errors import checked_keywords, number, warn
+from torchcdm.fields.binding import bind_flat
+from torchcdm.fields.checks.memory import Memory
 from torchcdm.fields.layout import as_tensor, read_state
 from torchcdm.fields.probes import nearby, noise
 from torchcdm.fields.stability import Stability
@@ -28,7 +30,7 @@ class Sample:
     shape: tuple[int, ...]  # The leading axes of a result.
 
     @classmethod
-    def along(cls, system: System, times: list[float], x: Tensor, shape: Any) -> "Sample":
+    def along(cls, system: System, times: list[float], x: Tensor, shape: Sequence[int]) -> "Sample":
         """From states (T, B, n) at these times."""
         if len(times) > 1 and not system.plan.size and system.autonomous(times[0], x[0]):
             parts = x.flatten(0, 1).split(max(_ROWS_AT_ONCE, x.shape[1]))
@@ -44,24 +46,28 @@ class Sample:
         sizes = [len(x) for _, x in self.batches]
         extras = [v.reshape(-1, *v.shape[len(self.shape) :]).split(sizes) for v in beside]
         masks = [x.isfinite().all(1) for _, x in self.batches]
-        found, stand_in = [], torch.ones_like(self.batches[0][1][0])
+        found: list[tuple[Tensor, ...]] = []
+        stand_in = torch.ones_like(self.batches[0][1][0])
         for (t, x), finite, *rest in zip(self.batches, masks, *extras, strict=True):
             stand_in = x[finite.byte().argmax()].detach().where(finite.any(), stand_in)
             stability = self.system.stability(t, x.where(finite[:, None], stand_in))
-            found.append(function(stability, *rest))
+            result = function(stability, *rest)
+            found.append((result,) if isinstance(result, Tensor) else result)
 
-        def join(pieces: Any) -> Tensor:
+        def join(pieces: Iterable[Tensor]) -> Tensor:
             whole = torch.cat(list(pieces))
             if whole.is_floating_point() or whole.is_complex():
                 whole = whole.where(torch.cat(masks).view(-1, *[1] * (whole.ndim - 1)), torch.nan)
             return whole.reshape((*self.shape, *whole.shape[1:]))
 
-        joined = map(join, zip(*found, strict=True))
-        return join(found) if isinstance(found[0], Tensor) else tuple(joined)  # type: ignore[return-value]
+        joined = tuple(map(join, zip(*found, strict=True)))
+        return cast(Result, joined[0] if isinstance(result, Tensor) else joined)
 
 
 @own_modes()
-def sample(field: Any, x: Any, t: Any = 0.0, memory: Memory | None = None) -> Sample:
+def sample(
+    field: FieldLike, x: StateLike, t: ArrayLike = 0.0, memory: Memory | None = None
+) -> Sample:
     """Check `field` near the states x. A 1-D `t` means that x has a leading axis of time."""
     clock = as_tensor("t", t, torch.device("cpu"))
     if clock.ndim > 1 or clock.numel() == 0:
@@ -102,8 +108,20 @@ def _warn_if_uncoupled(system: System, t: float, x: Tensor) -> None:
         )
 
 
-def stability_matrix(field: Any, x: Any, t: Any = 0.0) -> Tensor:
-    """A = ∂f/∂x at each state, (B, n, n). A 1-D `t` means that x has a leading axis of time.
+@checked_keywords
+def stability_matrix(field: FieldLike, x: StateLike, t: ArrayLike = 0.0) -> Tensor:
+    """The Jacobian Aᵢⱼ = ∂fᵢ/∂xⱼ at each state, by autograd, checked against finite differences.
+
+    A perturbation of a flow obeys δẋ = A δx, and one of a map δx ← A δx.
+
+    Args:
+        field: a function or module f(t, x) or f(x), or a `Map`.
+        x: one state, a batch, or with a 1-D `t` a trajectory whose first axis is time.
+        t: the time or step number of the states, or one for each entry of that first axis.
+
+    Returns:
+        (n, n) for one state of n numbers, (B, n, n) for a batch, and with a leading axis T for a
+        trajectory. It carries gradients to x and to the field's weights.
 
     >>> stability_matrix(lambda x: x**2, [1.0, 3.0]).tolist()
     [[2.0, 0.0], [0.0, 6.0]]
@@ -111,8 +129,25 @@ def stability_matrix(field: Any, x: Any, t: Any = 0.0) -> Tensor:
     return sample(field, x, t).map(Stability.matrix)
 
 
-def entropy_flow(field: Any, x: Any, t: Any = 0.0) -> Tensor:
-    """Λ = Tr A at each state, (B,): the rate of change of log volume, or of Gibbs entropy."""
+@checked_keywords
+def entropy_flow(field: FieldLike, x: StateLike, t: ArrayLike = 0.0) -> Tensor:
+    """The divergence Λ = Tr A = Σᵢ ∂fᵢ/∂xᵢ of a flow at each state.
+
+    By Liouville's theorem it is the rate of change of log volume, and its mean over an ensemble
+    is that of the Gibbs entropy. The trace is exact, and is found without holding a large A.
+
+    Args:
+        field: a function or module f(t, x) or f(x). A `Map` is refused.
+        x: one state, a batch, or with a 1-D `t` a trajectory whose first axis is time.
+        t: the time of the states, or one for each entry of that first axis.
+
+    Returns:
+        () for one state, (B,) for a batch, and with a leading axis T for a trajectory. It carries
+        gradients to x and to the field's weights.
+
+    >>> entropy_flow(lambda x: x**2, [1.0, 3.0]).item()
+    8.0
+    """
     points = sample(field, x, t)
     points.system.require_flow("entropy_flow")
     return points.map(Stability.trace)

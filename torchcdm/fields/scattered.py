@@ -80,7 +80,7 @@ class ScatteredField:
 
     def _clocks(self, points: Points) -> Tensor:
         kind = self.system.plan.clock
-        return points.t.to(points.x.device, torch.int64 if kind is int else kind)
+        return points.t.to(points.x.device, kind if isinstance(kind, torch.dtype) else torch.int64)
 
     def _time_by_time(self, points: Points, x: Tensor) -> Tensor:
         times = torch.full_like(points.t, self._t) if self.autonomous else points.t

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -55,9 +54,8 @@ class Stability:
             self._f = field(self._x)
         self._pulled: tuple[Tensor, Tensor] | None = None
         self._matrix: Tensor | None = None
-        if (
-            not graph and torch.is_grad_enabled()
-        ):  # This call's branch may be the first with weights.
+        if not graph and torch.is_grad_enabled():
+            # This call's branch may be the first with weights.
             self._graph = next(leaves_behind(self._f, self._x), None) is not None
         self.value = self._f if self._graph else self._f.detach()
 
@@ -126,11 +124,11 @@ class _NoGradient(torch.autograd.Function):
     """Pass on a right value whose gradient would be wrong."""
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor) -> Tensor:
+    def forward(ctx: object, value: Tensor) -> Tensor:
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+    def backward(ctx: object, *gradients: Tensor) -> Tensor:
         raise FieldError(
             "the field's Jacobian is right, but autograd's gradient through it does not match "
             "finite differences. A term under no_grad, or a custom autograd.Function whose "

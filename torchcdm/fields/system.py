@@ -4,40 +4,60 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchcdm.errors import integer, positive
+from torchcdm.fields.facts import Facts
 from torchcdm.fields.kernels.plain import plain
 from torchcdm.fields.kernels.uncompiled import uncompiled
-from torchcdm.fields.layout import Layout
+from torchcdm.fields.layout import Layout, widest
 from torchcdm.fields.model import Model
 from torchcdm.fields.model.recurrent import TIME_FIRST, warn_of_input_order
 from torchcdm.fields.stability import Route, Stability
-from torchcdm.fields.tracing import Tracer, Untraceable, Watch
+from torchcdm.fields.tracing import Tracer, Untraceable, Watch, tensors_in
 from torchcdm.problems import IteratedMap, Problem
+
+Clock = Tensor | int | None
+"""A field's first argument: the time, the step number or the input. None for f(x)."""
+
+ClockType = type[int] | torch.dtype | Literal["input"] | None
 
 
 @dataclass(frozen=True)
 class Plan:
     """How to call and differentiate a field, as found by probing it."""
 
-    clock: Any = None  # The type of its first argument: int, a dtype, "input", or None for f(x).
+    clock: ClockType = None
     style: str = "batch"  # One call for the "batch", or a member at a time by "vmap" or "loop".
     lifted: bool = True  # Whether one member is passed as a batch of one.
     size: int | None = None  # The only batch size that it takes, if there is one.
-    plain: bool = False
+    plain: bool = False  # Whether it runs on torch's plainest kernels, with clashing dtypes cast.
     narrowed: bool = False  # Whether it is called in float32, for TorchScript that cannot be cast.
     doubted: bool = False  # Whether it cuts the graph somewhere, though no harm was seen.
     route: Route = field(default_factory=Route)
 
 
+@dataclass(eq=False)
+class Twin:
+    """A model's copy in the widest dtype. Each part is made when it is first wanted."""
+
+    model: Model | None = None
+    is_checked: bool = False
+    plan: Plan | None = None  # If it has been checked, and has passed.
+    facts: Facts = field(default_factory=Facts)
+
+
 @dataclass(frozen=True)
 class System:
-    """A model with its layout, its plan, and each member's own parameters and inputs."""
+    """A model with its layout, its plan, and each member's own parameters and inputs.
+
+    It serves one public call. The systems that are made from it share its twin, and share its
+    facts for as long as they keep its plan.
+    """
 
     model: Model
     layout: Layout
@@ -48,6 +68,8 @@ class System:
     watch: Watch | None = None
     input_rows: Tensor | None = None  # Each member's place in `inputs`, if it is not its index.
     input_order_open: bool = False  # Whether the starts leave open which axis of `inputs` is time.
+    facts: Facts = field(default_factory=Facts)
+    twin: Twin = field(default_factory=Twin)
 
     @property
     def n(self) -> int:
@@ -64,17 +86,19 @@ class System:
     def require_flow(self, what: str) -> None:
         self.problem.require_flow(what, "For a map, use stability_matrix or lyapunov_spectrum.")
 
-    def span(self, name: str, value: Any, or_zero: bool = False) -> float:
+    def span(self, name: str, value: object, or_zero: bool = False) -> float:
         """A length of time, which for a map is a whole number of steps."""
         span = positive(name, value, or_zero=or_zero)
         self.problem.require_times(name, [span])
         return span
 
-    def columns(self, k: Any) -> int:
+    def columns(self, k: int | None) -> int:
         """A number of tangent vectors. None means all."""
-        if k is not None and integer("k", k) > self.n:
+        if k is None:
+            return self.n
+        if integer("k", k) > self.n:
             raise ValueError(f"k must be at most the state's {self.n} variables, but got {k}.")
-        return self.n if k is None else int(k)
+        return int(k)
 
     def require_inputs(self, start: float, end: float) -> None:
         """Refuse steps from `start` up to `end` that the inputs do not cover."""
@@ -94,7 +118,21 @@ class System:
             warn_of_input_order(inputs)
 
     def planned(self, **changes: Any) -> "System":
-        return replace(self, plan=replace(self.plan, **changes))
+        """With some parts of the plan changed."""
+        return self.with_plan(replace(self.plan, **changes))
+
+    def with_plan(self, plan: Plan) -> "System":
+        return replace(self, plan=plan, facts=Facts())
+
+    def in_widest_dtype(self) -> "System":
+        """The same members on the model's twin, with a plan that is yet to be checked on it."""
+        model = self.model
+        dtype = widest(model.device)
+        if self.twin.model is None:
+            self.twin.model = Model(model.field, dtype, model.device, self.params)
+        params = {name: values.to(dtype) for name, values in self.params.items()}
+        wide = replace(self, model=self.twin.model, params=params)
+        return wide.planned(clock=dtype if self.plan.clock == model.dtype else self.plan.clock)
 
     def select(self, rows: Tensor | slice) -> "System":
         """The system of some of the members."""
@@ -107,12 +145,12 @@ class System:
         return replace(self, params=params, input_rows=input_rows)
 
     def clock(self, t: float | Tensor) -> Any:
-        """The field's first argument at time, or step number, t."""
+        """The `Clock` at time, or step number, t. The plan says which of its types it has."""
         kind = self.plan.clock
         if self.inputs is not None:
             return self._input(self.inputs[int(t)])
-        if kind is None or kind is int:
-            return kind and int(t)
+        if not isinstance(kind, torch.dtype):
+            return None if kind is None else int(t)
         if isinstance(t, Tensor):
             return t.to(self.model.device, kind)
         return torch.full((), t, dtype=kind, device=self.model.device)
@@ -130,25 +168,22 @@ class System:
         with torch.no_grad():
             return self.stability(t, x).value
 
-    def evaluate(self, clock: Any, x: Tensor) -> Tensor:
+    def evaluate(self, clock: Clock, x: Tensor) -> Tensor:
         """The field on a copy of x, which it is free to change."""
-        driven = self.inputs is not None
         with uncompiled():
             if self.plan.style == "batch":
-                return self._call(clock, x, {name: v[0] for name, v in self.params.items()})
+                return self._call(clock, x, self._params_of(0))
+            drive = self._drive(clock)
             if self.plan.style == "vmap" and len(x) > 1:
-                return torch.vmap(self._member, (0 if driven else None, 0, 0))(
-                    clock, x, self.params
-                )
+                axes = (None if drive is None else 0, 0, 0)
+                return torch.vmap(self._member, axes)(clock, x, self.params)
             values = [
-                self._member(
-                    clock[i] if driven else clock, row, {k: v[i] for k, v in self.params.items()}
-                )
+                self._member(clock if drive is None else drive[i], row, self._params_of(i))
                 for i, row in enumerate(x.unbind())
             ]
             return torch.stack(values)
 
-    def observe(self, clock: Any, x: Tensor, *sources: Tensor) -> Tracer:
+    def observe(self, clock: Clock, x: Tensor, *sources: Tensor) -> Tracer:
         """Call the field once, following what becomes of the tensors `sources`."""
         with Tracer(sources) as tracer:
             replace(self, watch=tracer.watch).linearize(clock, x)
@@ -158,16 +193,21 @@ class System:
         """Whether the field is certain to ignore time. Any doubt counts as no."""
         if self.plan.clock is None or self.inputs is not None:
             return self.inputs is None
+        if self.facts.autonomous is not None:
+            return self.facts.autonomous
         kind = torch.int64 if self.plan.clock is int else self.plan.clock
         rows = slice(self.plan.size or 1)
         clock, state = self.planned(clock=kind).clock(t), x[rows].detach().clone()
         try:
-            with Tracer([clock]) as tracer:
+            with Tracer(tensors_in(clock)) as tracer:
                 value = replace(self.select(rows), watch=tracer.watch).linearize(clock, state).value
             tracer.require_complete()
         except (Untraceable, RuntimeError, TypeError, KeyError):
             return False
-        return not (tracer.is_live(value) or tracer.watch.branches)
+        autonomous = not (tracer.is_live(value) or tracer.watch.branches)
+        if tracer.shows_every_call:
+            self.facts.autonomous = autonomous
+        return autonomous
 
     def inputs_at(self, steps: Tensor, members: Tensor) -> Tensor:
         """Each of these members' input at its own step."""
@@ -182,14 +222,23 @@ class System:
         dtype = self.model.dtype if step.is_floating_point() else step.dtype
         return step.to(dtype, copy=step.is_inference())
 
-    def _member(self, clock: Any, x: Tensor, params: dict[str, Tensor]) -> Tensor:
+    def _drive(self, clock: Clock) -> Tensor | None:
+        """The clock, if it is an input, and so has a row for each member."""
+        return clock if self.inputs is not None and isinstance(clock, Tensor) else None
+
+    def _params_of(self, member: int) -> dict[str, Tensor]:
+        return {name: values[member] for name, values in self.params.items()}
+
+    def _member(self, clock: Clock, x: Tensor, params: dict[str, Tensor]) -> Tensor:
         if not self.plan.lifted:
             return self._call(clock, x, params)
-        return self._call(clock if self.inputs is None else clock[None], x[None], params)[0]
+        drive = self._drive(clock)
+        return self._call(clock if drive is None else drive[None], x[None], params)[0]
 
-    def _call(self, clock: Any, x: Tensor, params: dict[str, Tensor]) -> Tensor:
+    def _call(self, clock: Clock, x: Tensor, params: dict[str, Tensor]) -> Tensor:
         state = self.layout.unflatten(x.clone())
-        clock = clock.clone() if self.inputs is not None else clock
+        if (drive := self._drive(clock)) is not None:
+            clock = drive.clone()
         with ExitStack() as stack:
             if self.watch is not None:
                 stack.enter_context(self.watch)

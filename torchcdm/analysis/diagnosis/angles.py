@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcdm.audit import RecordedRun
 from torchcdm.audit.record import evenly
 from torchcdm.engines import Tangent
-from torchcdm.fields.operations import read_operations
+from torchcdm.fields.operations import read_phases
 from torchcdm.fields.probes import noise
 from torchcdm.fields.scattered import Points
 
@@ -49,7 +49,7 @@ def find_angles(record: RecordedRun) -> Angles:
     """The variables that drift by over a period of the field in the course of the run."""
     periods = torch.zeros(record.size, record.system.n, dtype=torch.float64, device="cpu")
     speed = periods.new_zeros(record.size)
-    if not len(record.operations.phases):
+    if not len(record.phases.turns):
         return Angles(periods, speed)
     guess = periods[0]
     for member in record.finished.nonzero():
@@ -98,7 +98,7 @@ def _candidates(record: RecordedRun, member: int, shift: Tensor) -> list[Tensor]
     """Periods in rising order, from how far a shift turns the field's sines and remainders."""
     t, x = record.times[0], record.states[0].x.nan_to_num(0)
     moved = x + shift.to(x)
-    before, after = (read_operations(record.system, t, y, member).phases for y in (x, moved))
+    before, after = (read_phases(record.system, t, y, member).turns for y in (x, moved))
     if before.shape != after.shape:
         return []
     distance = (moved[member].cpu().double() - x[member].cpu().double()).abs().max()

@@ -9,7 +9,7 @@ on every operation by which a `System` calls its field. `tests/io/formats/test_f
 holds them fixed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -105,8 +105,8 @@ class _Recorder(Tracer):
     def __torch_dispatch__(
         self,
         func: OpOverload,
-        types: tuple[type, ...],
-        args: tuple[object, ...] = (),
+        types: Sequence[type],
+        args: Sequence[object] = (),
         kwargs: dict[str, object] | None = None,
     ) -> Any:
         result = super().__torch_dispatch__(func, types, args, kwargs)
@@ -114,7 +114,7 @@ class _Recorder(Tracer):
             result.zero_()
         return result
 
-    def record(self, func: OpOverload, args: tuple[object, ...], kwargs: dict[str, Any]) -> Any:
+    def record(self, func: OpOverload, args: Sequence[object], kwargs: dict[str, Any]) -> Any:
         if func.is_view:  # It shows in the offset and the strides of whatever is used next.
             return func(*args, **kwargs)
         operands = tree_leaves((args, kwargs))

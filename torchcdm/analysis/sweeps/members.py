@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcdm.aliases import ArrayLike, FieldLike, Params, StateLike
 from torchcdm.fields import System, bind
+from torchcdm.fields.binding import check_with_params
 from torchcdm.fields.layout import as_tensor, read_state
 
 # Members are numbered in int64, which must have room for arithmetic on their numbers.
@@ -58,14 +59,15 @@ def read_members(
     axes = {name: _read_axis(name, values, device, x.dtype) for name, values in grid.items()}
 
     last_point = {name: values[-1:] for name, values in axes.items()}
-    if len(x) > 1 and not all(values.all() for values in last_point.values()):
-        # A zero may switch off the term that couples the rows, so check elsewhere too.
-        other_point = {name: _with_fewest_zeros(values) for name, values in axes.items()}
-        bind(field, x0, t0, params=params | other_point)
+    # A zero may switch off the term that couples the rows, so check elsewhere too.
+    may_hide_coupling = len(x) > 1 and not all(values.all() for values in last_point.values())
     system, x = bind(field, x0, t0, params=params | last_point)
-
     for name, values in axes.items():
         axes[name] = values.reshape(len(values), *system.params[name].shape[1:])
+    if may_hide_coupling:
+        other_point = {name: _with_fewest_zeros(values) for name, values in axes.items()}
+        check_with_params(system, t0, x, other_point)
+
     shape = tuple(len(values) for values in axes.values())
     has_listed_params = any(as_tensor("params", values, device).ndim for values in params.values())
     if layout.batched or has_listed_params or len(x) > 1:

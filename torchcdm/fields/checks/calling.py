@@ -13,10 +13,13 @@ from torchcdm.fields.checks.guards import PrivateDraws, Unfit
 from torchcdm.fields.checks.rows import couples_rows, only_shares_steps, shape_with_batch_axis
 from torchcdm.fields.layout import describe
 from torchcdm.fields.probes import agree, close_to, nearby, with_one_setting
-from torchcdm.fields.system import System
+from torchcdm.fields.system import ClockType, System
+from torchcdm.fields.tracing import tensors_in
 from torchcdm.fields.tracing.batching import has_batching_rules
 
 _DTYPES = re.compile(r"dtype|\bDouble|\bdouble\b|float64")  # How torch's errors name such a clash.
+# Primes, so that a batch is unlikely to fit some axis of the field's own by chance.
+_BATCH_SIZES = (5, 7, 11, 13, 17, 19, 23, 29)
 
 
 class CallFailed(FieldError):
@@ -48,7 +51,7 @@ def find_calling(system: System, t: float, x: Tensor) -> System:
     raise failures[1] if failures[0].is_clash_of_dtypes else failures[0]
 
 
-def _clocks(system: System) -> Iterator[object]:
+def _clocks(system: System) -> Iterator[ClockType]:
     for timed in system.model.takes_clock():
         if not timed or system.inputs is not None:
             yield "input" if timed else None
@@ -62,7 +65,7 @@ class _Search:
     def __init__(self, system: System, t: float, x: Tensor, draws: PrivateDraws) -> None:
         self.system, self.t, self.x, self.draws = system, t, x, draws
         taken = {system.n, *itertools.chain(*system.layout.shapes)}
-        sizes = [size for size in (5, 7, 11, 13, 17, 19, 23, 29) if size not in taken]
+        sizes = [size for size in _BATCH_SIZES if size not in taken]
         self.size = sizes[0]
         self.probe, self.points = nearby(system, x, sizes[1])
         self.failures: dict[str, CallFailed] = {}
@@ -82,12 +85,11 @@ class _Search:
         if coupled and self._only_shares_steps() and self._alone(lifted=True) is not None:
             return self._per_member(lifted=True)
         if not system.params and len(self.x) > 1:
-            fixed = system.planned(size=len(self.x))
+            fixed = system.planned(size=len(self.x))  # It may hold a context for each member.
             _, batch = nearby(fixed, self.x, len(self.x))
             if self._try("given", fixed, batch) is not None:
-                if not couples_rows(fixed, self.t, batch) or only_shares_steps(
-                    fixed, self.t, batch
-                ):
+                separate = not couples_rows(fixed, self.t, batch)
+                if separate or only_shares_steps(fixed, self.t, batch):
                     return fixed
                 coupled = True
         if (not coupled or len(self.x) == 1) and self._alone(lifted=True) is not None:
@@ -119,7 +121,7 @@ class _Search:
             value, again = trial.value(self.t, states), trial.value(self.t, states)
         except Unfit:
             raise
-        except Exception as error:
+        except Exception as error:  # Whatever the user's code raises for this form of state.
             call = _describe_call(trial, self.t, states)
             self.failures[name] = CallFailed(call, self.draws.restored(error))
             return None
@@ -163,7 +165,7 @@ class _Search:
             expected = looped.value(self.t, points)
             works = _vectorises(looped, self.t, points)
             works = works and agree(looped.planned(style="vmap").value(self.t, points), expected)
-        except Exception:
+        except Exception:  # vmap refuses the user's code.
             works = False
         return self.system.planned(style="vmap" if works else "loop", lifted=lifted)
 
@@ -190,7 +192,7 @@ def _vectorises(looped: System, t: float, points: Tensor) -> bool:
     params = {name: values[:1].clone() for name, values in looped.params.items()}
     member = replace(looped.select(slice(1)), params=params)
     clock, point = member.clock(t), points[:1].clone()
-    drive = [] if member.inputs is None else [clock]
+    drive = [] if member.inputs is None else list(tensors_in(clock))
     with torch.enable_grad():
         return has_batching_rules(
             lambda: member.evaluate(clock, point), [point, *drive, *params.values()]
@@ -203,7 +205,8 @@ def _describe_call(trial: System, t: float, states: Tensor) -> str:
     if trial.plan.style != "batch":
         rows = slice(1) if trial.plan.lifted else 0
         states = states[rows]
-        clock = clock if trial.inputs is None else clock[rows]
+        if trial.inputs is not None and isinstance(clock, Tensor):
+            clock = clock[rows]
     state = f"x = {describe(trial.layout.unflatten(states))}"
     if clock is None:
         return f"f(x), with {state}"

@@ -5,10 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+_LEAST_STEP = 50  # In eps. A shorter step is mostly round-off.
+# What a derivative may miss the best differences by: so many times their own scatter, this share
+# of itself for the error of truncation, and so many eps of the values that were subtracted.
+_SCATTERS, _TRUNCATION, _ROUND_OFF = 10, 1e-6, 1e3
+
 
 def ladder(powers: range, eps: float) -> list[float]:
     """The steps 10⁻ᵖ, as shares of the state, that are well above round-off."""
-    return [10.0**-power for power in powers if 10.0**-power > 50 * eps]
+    return [10.0**-power for power in powers if 10.0**-power > _LEAST_STEP * eps]
 
 
 @dataclass(frozen=True)
@@ -33,5 +38,7 @@ class Differences:
 
         error, scatter = least(self.slopes - derivative), least(self.slopes.diff(dim=0))
         size = derivative.abs().nan_to_num(0, 0).amax(0)
-        roundoff = 1e3 * self.eps * (self.value.abs().nan_to_num(0, 0).amax(0) + size.max())
-        return bool((error <= 10 * scatter + 1e-6 * size + roundoff + slack).all())
+        value = self.value.abs().nan_to_num(0, 0).amax(0)
+        roundoff = _ROUND_OFF * self.eps * (value + size.max())
+        allowed = _SCATTERS * scatter + _TRUNCATION * size + roundoff + slack
+        return bool((error <= allowed).all())

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_map_only
 
 from torchcdm.errors import FieldError
 from torchcdm.fields.kernels.muting import muted
-from torchcdm.fields.tracing import ThreadMode, aten, tensors_in
+from torchcdm.fields.tracing import CALLER, ThreadMode, aten, draws_random_numbers, tensors_in
 
 
 class Unfit(FieldError):
@@ -67,7 +67,7 @@ class LayerGuard(TorchFunctionMode):
 def _running_layer() -> nn.Module | None:
     """The innermost module whose `forward` this thread is in."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__") != "torchcdm.fields.model.model":
+    while frame is not None and frame.f_globals.get("__name__") != CALLER:
         if frame.f_code.co_name == "forward":
             owner = frame.f_locals.get("self")
             if isinstance(owner, nn.Module):
@@ -121,7 +121,7 @@ class PrivateDraws(ThreadMode):
     def _run(self, func: OpOverload, args: Sequence[object], kwargs: dict[str, object]) -> object:
         if func is aten.native_batch_norm.default and args[5]:
             self.uses_batch_statistics = True
-        if torch.Tag.nondeterministic_seeded not in func.tags or self._is_seeded(args, kwargs):
+        if not draws_random_numbers(func) or self._is_seeded(args, kwargs):
             return func(*args, **kwargs)
         if func is aten.native_dropout.default and args[2] is not False:
             self.drawn.add("bernoulli")

@@ -11,13 +11,12 @@ from torch import Tensor
 from torchcdm.errors import FieldError
 from torchcdm.fields.checks.differences import Differences, ladder
 from torchcdm.fields.layout import widest
-from torchcdm.fields.model import Model
 from torchcdm.fields.probes import nearby, noise
 from torchcdm.fields.stability import DENSE_UP_TO, Route
 from torchcdm.fields.system import System
 from torchcdm.fields.tracing import Watch, unwrapped
 
-_MEMBERS = 4
+_MEMBERS = 4  # How many points are tried. More would cost little, but seldom show more.
 _AT_ONCE = 8192  # Up to this many numbers, all the shifted points go in one call.
 _ORDINARY_ANGLE = 1e3  # Up to this argument of a sine, the usual steps include short enough ones.
 # Above this round-off in an angle, differences may be all noise. Autograd is then trusted, if
@@ -34,6 +33,16 @@ _ADJOINT_ERROR = 0.05
 # Nor must it excuse a term that its equation may have cut.
 _DOUBTED_ADJOINT_ERROR = 1e-3
 
+# The steps 10⁻ᵖ for differences of f, and of its Jacobian, which has fewer right digits.
+_POWERS_FOR_VALUES, _POWERS_FOR_JACOBIANS = range(2, 9), range(3, 7)
+_SCRIPT_WARM_UP = 3  # TorchScript optimises a function, and may go wrong, only after two calls.
+# Av in the field's own dtype may miss that of its float64 twin by these shares of Av and of v.
+_PRECISION_GAP, _PRECISION_FLOOR = 0.1, 1e-5
+_SHARED_DIGITS = 0.6  # Of two sums that are equal but for round-off.
+# Near a state with an entry below the first size, the field is also tried with entries raised to
+# the second. A cut term may vanish near zero, and differences there may be all round-off.
+_SMALL_ENTRY, _RAISED_ENTRY = 0.1, 0.5
+
 Probe = Callable[[System, Tensor], Tensor]
 
 
@@ -44,8 +53,10 @@ def _differences(
     steps = x.new_tensor(ladder(powers, eps))
     shifts = torch.stack([steps, -steps], 1).view(-1, 1, 1) * v
     values = x.new_full((len(shifts), *value.shape), torch.nan)
-    together = not system.plan.size and shifts.numel() <= _AT_ONCE
-    for group in [slice(None)] * together + [slice(i, i + 1) for i in range(len(shifts))]:
+    groups = [slice(i, i + 1) for i in range(len(shifts))]
+    if not system.plan.size and shifts.numel() <= _AT_ONCE:
+        groups.insert(0, slice(None))
+    for group in groups:
         points = (x + shifts[group]).flatten(0, 1)
         rows = torch.arange(len(points), device=x.device) % len(x)
         with suppress(RuntimeError, ValueError, AssertionError):  # Outside the field's domain.
@@ -68,7 +79,7 @@ class _Trial:
         self.frame = self.point[..., None] * noise(self.point, 2, 2)
         self.angle = _largest(self.watch.angles)
         self.differences = self._ladders(
-            lambda system, y: system.value(t, y), self.twin, self.frame[..., 0], range(2, 9)
+            lambda system, y: system.value(t, y), self.twin, self.frame[..., 0], _POWERS_FOR_VALUES
         )
 
     def _ladders(
@@ -95,37 +106,41 @@ class _Trial:
         change = self.system.problem.displacement(derivative, self.frame[..., 0])
         return self._matches(self.differences, derivative, change)
 
+    def _twin_by(self, plain: bool, route: Route) -> System:
+        return self.twin.planned(plain=plain or self.twin.plan.plain, route=route)
+
     def passes(self, plain: bool, route: Route) -> bool:
-        """Whether Av is right. TorchScript may go wrong only after its first calls."""
-        twin = self.twin.planned(plain=plain or self.twin.plan.plain, route=route)
+        """Whether Av is right."""
+        twin = self._twin_by(plain, route)
         own = self.system.planned(plain=plain, route=route)
         with torch.no_grad():
-            for _ in range(3):
+            for _ in range(_SCRIPT_WARM_UP):
                 found = own.stability(self.t, self.x).apply(self.frame.to(self.x))
             if self.twin is self.system:
                 return self._is_jacobian(found)
             exact = twin.stability(self.t, self.point).apply(self.frame)
         gap = (found - exact).nan_to_num(0).norm()
-        alike = gap <= 0.1 * exact.nan_to_num(0).norm() + 1e-5 * self.frame.norm()
+        size = exact.nan_to_num(0).norm()
+        alike = gap <= _PRECISION_GAP * size + _PRECISION_FLOOR * self.frame.norm()
         blurred = self.angle * torch.finfo(self.x.dtype).eps > _BLURRED_ANGLE
         return (bool(alike) or blurred) and self._is_jacobian(exact)
 
     def transposes(self, plain: bool, route: Route) -> bool:
         """Whether backward passes give Aᵀ: ⟨w, Av⟩ = ⟨Aᵀw, v⟩."""
-        twin = self.twin.planned(plain=plain or self.twin.plan.plain, route=route)
+        twin = self._twin_by(plain, route)
         with torch.no_grad(), suppress(RuntimeError):
             stability = twin.stability(self.t, self.point)
             pushed = stability.apply(self.frame)
             w = noise(pushed, 3) / pushed.abs().amax(0).clamp(min=1e-30)
             left, right = w * pushed, stability.pull(w) * self.frame
             gap = (left - right).sum(1).abs()
-            close = gap <= self.eps**0.6 * (left.abs() + right.abs()).sum(1)
+            close = gap <= self.eps**_SHARED_DIGITS * (left.abs() + right.abs()).sum(1)
             return bool((close | left.sum(1).isnan()).all())
         return False
 
     def trains(self, plain: bool, route: Route) -> bool:
         """Whether the gradient of ⟨w, Av⟩ + ⟨v, Aᵀw⟩ is right."""
-        twin = self.twin.planned(plain=plain or self.twin.plan.plain, route=route)
+        twin = self._twin_by(plain, route)
         v, direction = self.frame.split(1, -1)
         w = noise(v, 4)
 
@@ -135,7 +150,7 @@ class _Trial:
             return (ws * stability.apply(vs) + vs * stability.apply_transpose(ws)).sum(1)
 
         with torch.no_grad():
-            differences = self._ladders(pairing, twin, direction[..., 0], range(3, 7))
+            differences = self._ladders(pairing, twin, direction[..., 0], _POWERS_FOR_JACOBIANS)
         with torch.enable_grad(), suppress(RuntimeError):
             y = self.point.clone().requires_grad_()
             total = pairing(twin, y).sum() + 0 * y.sum()
@@ -154,17 +169,17 @@ def find_route(system: System, t: float, x: Tensor, training: bool) -> System:
     fragile = (training and trials[0].watch.fragile) or (may_branch and torch.is_grad_enabled())
     plain = system.plan.plain or fragile
     system = system.planned(plain=plain, doubted=bool(cuts))
-    tiny = bool((trials[0].x.abs() < 0.1).any())
-    if cuts and tiny:  # A cut term may vanish near zero, and matter later.
+    tiny = bool((trials[0].x.abs() < _SMALL_ENTRY).any())
+    if cuts and tiny:
         try:
-            trials.append(_Trial(system, t, x, floor=0.5))
+            trials.append(_Trial(system, t, x, floor=_RAISED_ENTRY))
         except FieldError:
             raise
         except (RuntimeError, ValueError, AssertionError):  # Outside the field's domain.
             pass
     found, error = _first_route(system, trials, training)
-    if found is None and tiny and not cuts:  # The differences may be all round-off near zero.
-        found, _ = _first_route(system, [_Trial(system, t, x, floor=0.5)], training)
+    if found is None and tiny and not cuts:
+        found, _ = _first_route(system, [_Trial(system, t, x, floor=_RAISED_ENTRY)], training)
     if found is not None:
         return found
     if error is not None and not trials[0].watch.own_cuts:
@@ -213,7 +228,7 @@ def _first_route(
     for mode, plain in dict.fromkeys(options):
         try:
             right = all(trial.passes(plain, Route(mode)) for trial in trials)
-        except Exception as error:
+        except Exception as error:  # The user's code, or its derivatives, cannot go this way.
             errors.append(error)
             continue
         ran = True
@@ -229,17 +244,14 @@ def _first_route(
 
 
 def _in_float64(system: System, t: float, x: Tensor) -> tuple[System, Tensor]:
+    """The system's twin and the states for it. Or they themselves, if the twin does not run."""
     dtype = widest(x.device)
-    if x.dtype != dtype:
-        twin = replace(
-            system,
-            model=Model(system.model.field, dtype, x.device, system.params),
-            params={name: values.to(dtype) for name, values in system.params.items()},
-        )
-        clock = dtype if system.plan.clock == x.dtype else system.plan.clock
-        for plain in (system.plan.plain, True):
-            with suppress(Exception):
-                twin = twin.planned(clock=clock, plain=plain)
-                twin.value(t, x.to(dtype))
-                return twin, x.to(dtype)
+    if x.dtype == dtype:
+        return system, x
+    wide = system.in_widest_dtype()
+    for plain in (system.plan.plain, True):
+        twin = wide.planned(plain=plain)
+        with suppress(Exception):  # The user's code, in a dtype that it was not written for.
+            twin.value(t, x.to(dtype))
+            return twin, x.to(dtype)
     return system, x

@@ -3,12 +3,13 @@
 import copy
 import inspect
 from collections.abc import Callable, Iterable
-from functools import reduce
-from typing import Any
+from functools import cached_property, partial, reduce
+from types import FunctionType, MethodType
 
 import torch
 from torch import Tensor, nn
 
+from torchcdm.aliases import FieldLike
 from torchcdm.errors import suggest
 from torchcdm.fields.layout import State
 from torchcdm.fields.markers import Field, Map, require_callable
@@ -22,7 +23,7 @@ class Model:
     """A private copy of a field in one dtype, with what its wrappers say about it."""
 
     def __init__(
-        self, field: Any, dtype: torch.dtype, device: torch.device, varied: Iterable[str] = ()
+        self, field: FieldLike, dtype: torch.dtype, device: torch.device, varied: Iterable[str] = ()
     ) -> None:
         require_callable("field", field)
         self.field, self.dtype, self.device = field, dtype, device
@@ -48,15 +49,19 @@ class Model:
         self.arguments = self.signature.arguments
         self.keywords = {name for name in varied if name in self.arguments}
         attributes = [name for name in varied if name not in self.keywords]
-        self.function: Callable[..., Any] = _own(function, attributes)
+        self.function = _own(function, attributes)
         self.owner = getattr(self.function, "__self__", self.function)
+        self.modules = dict(self.owner.named_modules()) if isinstance(self.owner, nn.Module) else {}
         self.slots = {name: self._slot(name) for name in attributes}
 
-    def __call__(self, clock: Any, state: State, params: dict[str, Tensor]) -> Any:
+    def __call__(
+        self, clock: Tensor | int | None, state: State, params: dict[str, Tensor]
+    ) -> object:
         """`clock` is the time, the step number, the input, or None if the field takes none."""
         for name, (holder, attribute) in self.slots.items():
             vars(holder)[attribute] = params[name]
         if isinstance(self.function, Recurrent):
+            assert not isinstance(clock, int)
             return recurrent_step(self.function, clock, state)
         keywords = {name: params[name] for name in self.keywords}
         if clock is None:
@@ -71,26 +76,43 @@ class Model:
 
     def adapted(self, function: Callable[..., object]) -> "Model":
         """The model of a function that calls `self.function` in another way."""
-        twin = copy.copy(self)
-        twin.function = function
-        twin.signature = Signature.of(function, frozenset(self.keywords))
-        twin.arguments = twin.signature.arguments
-        return twin
+        adapted = copy.copy(self)
+        adapted.function = function
+        adapted.signature = Signature.of(function, frozenset(self.keywords))
+        adapted.arguments = adapted.signature.arguments
+        return adapted
 
-    def default(self, name: str) -> Any:
+    def default(self, name: str) -> object:
         """The value that a varied parameter has in the field itself."""
         return self.arguments[name].default if name in self.keywords else getattr(*self.slots[name])
 
-    @property
+    @cached_property
     def scripted(self) -> bool:
         """Whether part of it is TorchScript, whose operations a `Watch` does not see."""
-        parts = [self.function, *self.modules().values()]
+        parts = [self.function, *self.modules.values()]
         return any(isinstance(p, torch.jit.ScriptModule | torch.jit.ScriptFunction) for p in parts)
 
-    def modules(self) -> dict[str, nn.Module]:
-        return dict(self.owner.named_modules()) if isinstance(self.owner, nn.Module) else {}
+    @property
+    def holds_recurrent_layer(self) -> bool:
+        return any(isinstance(layer, Recurrent) for layer in self.modules.values())
 
-    def _slot(self, name: str) -> tuple[Any, str]:
+    @property
+    def switches(self) -> tuple[tuple[object, ...], ...]:
+        """Settings, such as training mode, that can change which code a module runs."""
+        return tuple(
+            (type(module), *(v for v in vars(module).values() if isinstance(v, (bool, str))))
+            for module in self.modules.values()
+        )
+
+    @property
+    def kind(self) -> int:
+        """A hash that is the same for models with the same code, whatever their numbers."""
+        function = self.function.func if isinstance(self.function, partial) else self.function
+        function = function.__func__ if isinstance(function, MethodType) else function
+        code = function.__code__ if isinstance(function, FunctionType) else type(function)
+        return hash((code, self.switches))
+
+    def _slot(self, name: str) -> tuple[object, str]:
         """The object that holds the attribute with this dotted name."""
         *path, attribute = str(name).split(".")
         try:
@@ -107,16 +129,18 @@ class Model:
         return holder, attribute
 
     def _numeric_attributes(self) -> Iterable[str]:
-        for prefix, holder in (self.modules() or {"": self.owner}).items():
+        for prefix, holder in (self.modules or {"": self.owner}).items():
             own = getattr(holder, "__dict__", {})
             for name, value in (own | own.get("_parameters", {}) | own.get("_buffers", {})).items():
                 if isinstance(value, Tensor | float | int) and not isinstance(value, bool):
                     yield f"{prefix}.{name}".lstrip(".")
 
 
-def _own(function: Any, attributes: list[str]) -> Any:
+def _own(function: FieldLike, attributes: list[str]) -> FieldLike:
     """A callable object whose attributes may be set. Modules and functions are such already."""
     owner = getattr(function, "__self__", function)
     if not attributes or isinstance(owner, nn.Module) or inspect.isroutine(owner):
         return function
-    return copy.copy(owner) if owner is function else function.__func__.__get__(copy.copy(owner))
+    if isinstance(function, MethodType):
+        return MethodType(function.__func__, copy.copy(owner))
+    return copy.copy(function)

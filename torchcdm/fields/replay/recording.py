@@ -12,7 +12,7 @@ from torch import Tensor
 from torch._ops import OpOverload
 
 from torchcdm.fields.replay.tape import ALIASES, BINDINGS, written_by
-from torchcdm.fields.tracing import ThreadMode, storage
+from torchcdm.fields.tracing import ThreadMode, draws_random_numbers, storage
 
 
 class _Slot(NamedTuple):
@@ -94,7 +94,7 @@ class _Log(ThreadMode):
         for target in written_by(func, args, kwargs):
             self._changed.add(storage(target))
             self._complete &= torch.is_grad_enabled() or not target.requires_grad
-        self._complete &= torch.Tag.nondeterministic_seeded not in func.tags
+        self._complete &= not draws_random_numbers(func)
         result = func(*args, **kwargs)
         self._seen.append(result)
         if func in ALIASES:

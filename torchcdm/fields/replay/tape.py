@@ -59,7 +59,11 @@ class _LiveCuts(Watch):
         self._is_live, self._seen = is_live, False
 
     def __torch_function__(
-        self, func: Callable[..., object], types: object, args: object = (), kwargs: object = None
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: dict[str, object] | None = None,
     ) -> object:
         before = len(self.cuts)
         result = super().__torch_function__(func, types, args, kwargs)

@@ -5,19 +5,22 @@ from torchcdm.fields.tracing.tracer import (
     Tracer,
     Untraceable,
     aten,
+    draws_random_numbers,
     is_traced,
     storage,
     unwrapped,
 )
-from torchcdm.fields.tracing.watch import Watch, called_by_a_solver, tensors_in
+from torchcdm.fields.tracing.watch import CALLER, Watch, called_by_a_solver, tensors_in
 
 __all__ = [
+    "CALLER",
     "ThreadMode",
     "Tracer",
     "Untraceable",
     "Watch",
     "aten",
     "called_by_a_solver",
+    "draws_random_numbers",
     "is_traced",
     "storage",
     "tensors_in",

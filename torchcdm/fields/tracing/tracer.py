@@ -1,13 +1,16 @@
 """Follow one eager call, operation by operation, to see what depends on its inputs.
 
-A trace takes about as long as a few calls, so it is made anew for each run and is never stale.
+A trace takes about as long as a few calls, so none is kept from one run to the next.
 """
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Sequence
+from numbers import Number
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch._ops import OpOverload
 from torch.utils._python_dispatch import (
     TorchDispatchMode,
     _get_current_dispatch_mode_stack,
@@ -75,29 +78,45 @@ class Tracer(ThreadMode):
         self._live = {storage(source) for source in self._sources}
         self._read: set[int] = set()
         self._obstacle: str | None = None
+        self._python_saw_values = False
 
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self,
+        func: OpOverload,
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> Any:
         kwargs = kwargs or {}
-        given = {storage(tensor) for tensor in tensors_in((args, kwargs))}
-        if given.isdisjoint(self._live) or func.overloadpacket in _LIKE:
+        if func.overloadpacket in _LIKE:
             return func(*args, **kwargs)
+        given = {storage(tensor) for tensor in tensors_in((args, kwargs))}
+        if given.isdisjoint(self._live):
+            result = func(*args, **kwargs)
+            self._python_saw_values |= isinstance(result, Number) or _has_dynamic_shape(func, args)
+            return result
         if not func.is_view:
             self._read |= given & self._live
         result = self.record(func, args, kwargs)
         made = list(tensors_in(result))
         if not made and result is not None:
             self.refuse("it branches on, or takes a Python number from, the time or the state")
-        if torch.Tag.dynamic_output_shape in func.tags and not self._fixed_index(func, args):
+        if torch.Tag.dynamic_output_shape in _tags(func) and not self._fixed_index(func, args):
             self.refuse(f"the shape that {func} gives depends on the state")
         self.results += made
         self._live.update(map(storage, made))
         return result
 
-    def record(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    def record(self, func: OpOverload, args: Sequence[object], kwargs: dict[str, object]) -> object:
         return func(*args, **kwargs)
 
-    def is_live(self, value: Any) -> bool:
+    def is_live(self, value: object) -> bool:
         return any(storage(tensor) in self._live for tensor in tensors_in(value))
+
+    @property
+    def shows_every_call(self) -> bool:
+        """Whether Python saw the value of no tensor, live or not, and so had nothing to go by."""
+        return not (self._obstacle or self._python_saw_values or self.watch.exits)
 
     def has_read(self, source: Tensor) -> bool:
         left = {storage(tensor) for _, tensor in self.watch.exits}
@@ -114,8 +133,25 @@ class Tracer(ThreadMode):
         if self._obstacle:
             raise Untraceable(self._obstacle)
 
-    def _fixed_index(self, func: Any, args: Any) -> bool:
+    def _fixed_index(self, func: OpOverload, args: Sequence[object]) -> bool:
         return func.overloadpacket is aten.index and not self.is_live(args[1])
+
+
+@functools.cache
+def _tags(func: OpOverload) -> frozenset[torch.Tag]:
+    """A list of tags is slow to search, and is searched for every operation."""
+    return frozenset(func.tags)
+
+
+def draws_random_numbers(func: OpOverload) -> bool:
+    return torch.Tag.nondeterministic_seeded in _tags(func)
+
+
+def _has_dynamic_shape(func: OpOverload, args: Sequence[object]) -> bool:
+    """Whether the shape of the result depends on the values of the arguments."""
+    if func.overloadpacket is aten.index:
+        return any(index.dtype in (torch.bool, torch.uint8) for index in tensors_in(args[1]))
+    return torch.Tag.dynamic_output_shape in _tags(func)
 
 
 def is_traced() -> bool:

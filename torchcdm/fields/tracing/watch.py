@@ -1,8 +1,7 @@
 """Watch a call of a field for what autograd and a trace cannot follow."""
 
 import inspect
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -21,20 +20,32 @@ _EXITS = {
     **dict.fromkeys(["numpy", "__array__", "__dlpack__"], _NUMPY),
     "__bool__": _BRANCH,
 }
-_NO_GRAD = "code under no_grad, or a custom autograd.Function. Check its derivative"
+_FIRST_ORDER = "autograd.grad without create_graph=True. Add that argument"
+_NO_GRAD = (
+    "code under no_grad, or a custom autograd.Function. Check its derivative, which must be the "
+    "true one, and no surrogate gradient of a spike or a step"
+)
+
+CALLER = "torchcdm.fields.model.model"  # The module whose code calls the field.
 
 # These keep their step control out of the graph, or differentiate by solving another equation. So
 # their derivatives are right only to their tolerances.
 _SOLVERS = {"torchdiffeq", "torchdyn", "torchode", "torchcde", "torchsde"}
 _PERIODIC = {"sin", "cos", "tan", "polar", "remainder", "mod", "fmod", "frac"}
+_READ_DATA = Tensor.data.__get__  # type: ignore[attr-defined]
+_CONTAINERS = (list, tuple, dict)
 
 
-def tensors_in(value: Any) -> Iterator[Tensor]:
+def tensors_in(value: object) -> Iterator[Tensor]:
+    """The tensors in nested lists, tuples and dicts. It runs for every traced operation."""
     if isinstance(value, Tensor):
         yield value
-    elif isinstance(value, list | tuple | dict):
+    elif isinstance(value, _CONTAINERS):
         for item in value.values() if isinstance(value, dict) else value:
-            yield from tensors_in(item)
+            if isinstance(item, Tensor):
+                yield item
+            elif isinstance(item, _CONTAINERS) and item:
+                yield from tensors_in(item)
 
 
 class Watch(TorchFunctionMode):
@@ -53,40 +64,44 @@ class Watch(TorchFunctionMode):
         self.eps = 0.0
 
     def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         given = list(tensors_in((args, kwargs)))
-        cause = _EXITS.get(name)
         self.fragile |= func in NORMALISATIONS
-        if name in ("tensor", "as_tensor", "asarray", "new_tensor") and args:
-            data = args[-1]
-            if isinstance(data, list | tuple) or name in ("tensor", "new_tensor"):
-                cause, given = _REBUILT, list(tensors_in(data))
-        if cause:
-            self.exits += [(cause, tensor) for tensor in given]
-            self.branches |= name == "__bool__"
-        elif name in ("detach", "detach_") or func == Tensor.data.__get__:  # type: ignore[attr-defined]
-            cause = _DETACH
-        elif name == "grad" and not kwargs.get("create_graph"):
-            cause = "autograd.grad without create_graph=True. Add that argument"
-        elif name != "__get__" and not torch.is_grad_enabled():
-            cause = _NO_GRAD
-        if cause and (any(t.requires_grad for t in given) or (cause == _NUMPY and self.cuts)):
+        if _rebuilds(name, args):
+            self._note_exit(_REBUILT, list(tensors_in(args[-1])))
+        elif name in _EXITS:
+            self._note_exit(_EXITS[name], given)
+        elif cause := _cause_of_cut(func, name, kwargs):
+            self._note_cut(cause, given)
+        if name.strip("_") in _PERIODIC or (name == "exp" and given[0].is_complex()):
+            self.angles += [tensor for tensor in given if tensor.requires_grad]
+        result = func(*args, **kwargs)
+        for tensor in tensors_in(result):
+            if tensor.grad_fn is not None and _is_inexact(tensor):
+                self.eps = max(self.eps, torch.finfo(tensor.dtype).eps)
+        return result
+
+    def _note_exit(self, cause: str, tensors: list[Tensor]) -> None:
+        self.exits += [(cause, tensor) for tensor in tensors]
+        self.branches |= cause == _BRANCH
+        self._note_cut(cause, tensors)
+
+    def _note_cut(self, cause: str, tensors: list[Tensor]) -> None:
+        follows_a_detach = cause == _NUMPY and bool(self.cuts)
+        if follows_a_detach or any(tensor.requires_grad for tensor in tensors):
             self.cuts.append(cause)
             if _comes_from_a_solver(cause):
                 self.solves = True
             else:
                 self.own_cuts.append(cause)
-        if cause and self.solves and not torch.is_grad_enabled() and not called_by_a_solver():
+        if self.solves and not torch.is_grad_enabled() and not called_by_a_solver():
             self.hidden.add(cause)
-        if name.strip("_") in _PERIODIC or (name == "exp" and given[0].is_complex()):
-            self.angles += [tensor for tensor in given if tensor.requires_grad]
-        result = func(*args, **kwargs)
-        for tensor in tensors_in(result):
-            if _is_inexact(tensor) and tensor.requires_grad and tensor.grad_fn is not None:
-                self.eps = max(self.eps, torch.finfo(tensor.dtype).eps)
-        return result
 
     @property
     def may_hide_a_cut(self) -> bool:
@@ -94,8 +109,31 @@ class Watch(TorchFunctionMode):
         return not self.hidden <= {_NO_GRAD, _BRANCH}
 
     def likeliest_cut(self) -> str:
-        """The cut most likely to be a mistake. NumPy needs a detach, and no_grad is often meant."""
-        return min(self.own_cuts, key=lambda cause: (cause != _NUMPY, cause == _NO_GRAD))
+        """In words, the cuts that may be at fault. NumPy needs a detach, so it stands alone."""
+        if _NUMPY in self.own_cuts:
+            return _NUMPY
+        plain = next((cause for cause in self.own_cuts if cause != _NO_GRAD), None)
+        if plain is None or _NO_GRAD not in self.own_cuts:
+            return plain or _NO_GRAD
+        return f"{plain}, unless it is meant. It also goes through {_NO_GRAD}"
+
+
+def _rebuilds(name: str, args: Sequence[object]) -> bool:
+    """Whether the call makes a new tensor from the values of others."""
+    if name in ("tensor", "new_tensor"):
+        return bool(args)
+    return name in ("as_tensor", "asarray") and bool(args) and isinstance(args[-1], list | tuple)
+
+
+def _cause_of_cut(func: object, name: str, kwargs: dict[str, object]) -> str | None:
+    """Why the call would cut the graph of its arguments, though their values stay in torch."""
+    if name == "__get__":
+        return _DETACH if func == _READ_DATA else None
+    if name in ("detach", "detach_"):
+        return _DETACH
+    if name == "grad" and not kwargs.get("create_graph"):
+        return _FIRST_ORDER
+    return None if torch.is_grad_enabled() else _NO_GRAD
 
 
 def _is_inexact(tensor: Tensor) -> bool:
@@ -105,7 +143,7 @@ def _is_inexact(tensor: Tensor) -> bool:
 def _callers() -> Iterator[str]:
     """The packages whose code is running, from the innermost out to the call of the field."""
     frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__") != "torchcdm.fields.model.model":
+    while frame is not None and frame.f_globals.get("__name__") != CALLER:
         package = package_of(frame)
         if package not in ("torch", "torchcdm"):
             yield package

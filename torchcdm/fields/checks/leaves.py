@@ -1,5 +1,8 @@
 """The tensors through which a gradient leaves the field."""
 
+from dataclasses import replace
+
+import torch
 from torch import Tensor, nn
 
 from torchcdm.errors import FieldError
@@ -7,7 +10,16 @@ from torchcdm.fields.ancestry import leaves_behind
 from torchcdm.fields.system import System
 
 
-def find_leaves(system: System, t: float, x: Tensor) -> tuple[Tensor, ...]:
+def with_leaves(system: System, t: float, x: Tensor) -> System:
+    return replace(system, leaves=_find_leaves(system, t, x) if torch.is_grad_enabled() else ())
+
+
+def is_training(system: System, x: Tensor) -> bool:
+    """Whether anything may want a gradient through the field at the states x."""
+    return torch.is_grad_enabled() and (x.requires_grad or bool(system.leaves))
+
+
+def _find_leaves(system: System, t: float, x: Tensor) -> tuple[Tensor, ...]:
     """The field's parameters, and the tensors that its gradient reaches from the first states.
 
     A branch that is taken elsewhere may reach more, which `Stability` notices when it gets there.

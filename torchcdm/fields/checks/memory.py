@@ -1,0 +1,58 @@
+"""What a module remembers of its field, so that a training step does not repeat the checks.
+
+The weights change with every step. So a plan is kept for as long as the field can be called by it.
+"""
+
+from collections.abc import Hashable
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from torchcdm.fields.checks.leaves import is_training, with_leaves
+from torchcdm.fields.system import Plan, System
+
+Memory = dict[Hashable, tuple[Plan, int]]
+"""Plans that passed the checks, each with a count of its uses."""
+
+
+class ModuleMemory:
+    """A module's memory, as it bears on one call at the time t and the states x."""
+
+    def __init__(self, memory: Memory, system: System, t: float, x: Tensor) -> None:
+        self._memory, self._system, self._t, self._x = memory, system, t, x
+        model, graph = system.model, torch.is_grad_enabled()
+        self._key = id(model.field), system.layout, x.dtype, x.device, graph, model.switches
+        self._uses = 0
+
+    def recall(self) -> System | None:
+        """The system with a plan from an earlier call that still works."""
+        t, x = self._t, self._x
+        for size in (len(x),) if len(x) == 1 else (len(x), None):
+            if (self._key, size) not in self._memory:
+                continue
+            plan, uses = self._memory[self._key, size]
+            system = self._system.with_plan(plan)
+            with suppress(Exception):  # Its context may have changed shape. Read it again.
+                if not torch.is_grad_enabled():  # Otherwise the search for leaves calls it.
+                    rows = slice(plan.size or 2)
+                    system.select(rows).value(t, x[rows])
+                system = with_leaves(system, t, x)
+                self._uses = uses
+                return system
+        return None
+
+    def route_is_due(self, known: System) -> bool:
+        """Whether the derivatives of a recalled system must be checked again.
+
+        A doubted plan is, whenever its uses have doubled: a cut term that was hidden behind zero
+        weights may have come to matter.
+        """
+        has_doubled = self._uses.bit_count() == 1
+        first_gradient = is_training(known, self._x) and known.plan.route.trains is None
+        return (known.plan.doubted and has_doubled) or first_gradient
+
+    def remember(self, checked: System) -> None:
+        # One member cannot show whether the field holds a context for each, or couples its rows.
+        size = 1 if len(self._x) == 1 else checked.plan.size
+        self._memory[self._key, size] = checked.plan, self._uses + 1
