@@ -5,6 +5,7 @@ is private.
 """
 
 import importlib
+import importlib.metadata
 from types import ModuleType
 from typing import TYPE_CHECKING
 
@@ -17,24 +18,44 @@ from torchcdm.analysis.ftle import ftle_field
 from torchcdm.analysis.lyapunov import lyapunov_spectrum
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.sweeps import sweep
-from torchcdm.bases import local_spectrum
-from torchcdm.dynamics import density_derivative
+from torchcdm.density import (
+    DensityEvolution,
+    DensityPath,
+    FrameEvolution,
+    FramePath,
+    LocalSpectrum,
+    density_derivative,
+    entropy,
+    expect,
+    local_spectrum,
+    maximally_mixed,
+    pure_state,
+    purity,
+    split,
+    volume,
+)
 from torchcdm.errors import FieldError, NumericalWarning
-from torchcdm.evolution import DensityEvolution, FrameEvolution
 from torchcdm.fields import Field, Map, entropy_flow, stability_matrix
 from torchcdm.regularizer import StabilityRegularizer
-from torchcdm.states import entropy, expect, maximally_mixed, pure_state, purity, split, volume
 from torchcdm.status import Status
 
 if TYPE_CHECKING:
     from torchcdm import plots as plots
 
+try:
+    __version__ = importlib.metadata.version("torchcdm")
+except importlib.metadata.PackageNotFoundError:  # A source tree that was not installed.
+    __version__ = "0+unknown"
+
 __all__ = [
     "CovariantVectors",
     "DensityEvolution",
+    "DensityPath",
     "Field",
     "FieldError",
     "FrameEvolution",
+    "FramePath",
+    "LocalSpectrum",
     "Map",
     "NumericalWarning",
     "Report",

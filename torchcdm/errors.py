@@ -16,16 +16,36 @@ import torch
 
 _Call = TypeVar("_Call", bound=Callable[..., object])
 
+# The packages whose frames lie between a user's line and the cause of a warning.
 _PASSED_OVER = {"torchcdm", "torch", "contextlib"}
+# A name is suggested if half of it matches. difflib's own 0.6 misses slips in short names.
+_LEAST_LIKENESS = 0.5
+_MOST_CHOICES_LISTED = 24  # A longer list would bury the message.
+_RECEIVERS = ("self", "cls")
+
 _held: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 class FieldError(ValueError):
-    """The field cannot be called or differentiated correctly."""
+    """The field cannot be called or differentiated correctly.
+
+    >>> import torchcdm as cdm
+    >>> try:
+    ...     cdm.stability_matrix(lambda x: x + torch.rand_like(x), [1.0])
+    ... except cdm.FieldError:
+    ...     print("a random field has no Jacobian")
+    a random field has no Jacobian
+    """
 
 
 class NumericalWarning(RuntimeWarning):
-    """A result may not be what it seems. Every warning of the library has this class."""
+    """A result may not be what it seems. Every warning of the library has this class.
+
+    To stop at the first one:
+
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", NumericalWarning)
+    """
 
 
 def package_of(frame: FrameType) -> str:
@@ -39,9 +59,11 @@ def warn(message: str) -> None:
     if (held := _held.get()) is not None:
         held.append(message)
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and package_of(frame) in _PASSED_OVER:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, NumericalWarning, stacklevel=level)
 
 
@@ -59,31 +81,43 @@ def held_warnings() -> Iterator[list[str]]:
 def suggest(given: object, valid: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest valid one, and all of them."""
     names = list(valid)
-    nearest = difflib.get_close_matches(str(given), names, n=1, cutoff=0.5)
+    if not names:
+        return "There are none to choose from."
+    nearest = difflib.get_close_matches(str(given), names, n=1, cutoff=_LEAST_LIKENESS)
     guess = f"Did you mean {nearest[0]!r}? " if nearest else ""
-    listed = ", ".join(map(repr, names[:24])) + (", ..." if len(names) > 24 else "")
-    return f"{guess}The choices are {listed}." if names else "There are none to choose from."
+    listed = ", ".join(map(repr, names[:_MOST_CHOICES_LISTED]))
+    if len(names) > _MOST_CHOICES_LISTED:
+        listed += ", ..."
+    return f"{guess}The choices are {listed}."
 
 
-def checked_keywords(call: _Call) -> _Call:
+def checked_keywords(call: _Call, others: Iterable[str] = ()) -> _Call:
     """Decorate a public function, method or class, so that a misspelt keyword names the nearest.
 
     The real keywords are those of the signature, and the keys of `**options: Unpack[Options]`.
-    On a dataclass, put this above `@dataclass`.
+    For a `**options` of another type, list them as `others`. On a dataclass, put this above
+    `@dataclass`.
     """
     if isinstance(call, type):
-        call.__init__ = checked_keywords(call.__init__)  # type: ignore[misc]
+        call.__init__ = checked_keywords(call.__init__, others)  # type: ignore[misc]
         return cast(_Call, call)
 
     name = call.__qualname__.removesuffix(".__init__")
-    keywords = _keywords_of(call)
+    keywords: list[str] = []
+    nor_an_option = ""
+    for parameter in inspect.signature(call).parameters.values():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            keywords.extend(others or _keys_of(parameter))
+            nor_an_option = f", which is not a {parameter.name} option either"
+        elif parameter.kind is not parameter.VAR_POSITIONAL and parameter.name not in _RECEIVERS:
+            keywords.append(parameter.name)
 
     @functools.wraps(call)
     def checked(*args: object, **given: object) -> object:
         for keyword in given:
             if keyword not in keywords:
                 raise TypeError(
-                    f"{name}() got an unexpected keyword argument {keyword!r}. "
+                    f"{name}() got an unexpected keyword argument {keyword!r}{nor_an_option}. "
                     f"{suggest(keyword, keywords)}"
                 )
         return call(*args, **given)
@@ -91,21 +125,14 @@ def checked_keywords(call: _Call) -> _Call:
     return cast(_Call, checked)
 
 
-def _keywords_of(call: Callable[..., object]) -> list[str]:
-    keywords: list[str] = []
-    for name, parameter in inspect.signature(call).parameters.items():
-        if parameter.kind is parameter.VAR_KEYWORD:
-            annotation = parameter.annotation
-            if get_origin(annotation) is not Unpack:
-                raise TypeError(f"annotate **{name} of {call.__qualname__} as Unpack[a TypedDict].")
-            (options,) = get_args(annotation)
-            keywords.extend(options.__annotations__)
-        elif parameter.kind is not parameter.VAR_POSITIONAL and name not in ("self", "cls"):
-            keywords.append(name)
-    return keywords
+def _keys_of(options: inspect.Parameter) -> Iterable[str]:
+    if get_origin(options.annotation) is not Unpack:
+        raise TypeError(f"annotate **{options.name} as Unpack[a TypedDict].")
+    (typed_dict,) = get_args(options.annotation)
+    return typed_dict.__annotations__
 
 
-def one_of(name: str, value: Any, valid: Iterable[str]) -> str:
+def one_of(name: str, value: object, valid: Iterable[str]) -> str:
     """`value`, if it is one of the valid names."""
     names = list(valid)
     if not isinstance(value, str) or value not in names:
@@ -126,7 +153,7 @@ def number(name: str, value: Any) -> float:
     return result
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
     """`value` as a finite float above zero."""
     result = number(name, value)
     if result < 0 or (result == 0 and not or_zero):

@@ -1,26 +1,34 @@
 """What the public modules share: a field and solver options, which may be set between calls."""
 
-from collections.abc import Callable, Mapping
+from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import asdict
+from typing import Any
 
 from torch import nn
 
+from torchcdm.aliases import FieldLike
 from torchcdm.fields import Memory
 from torchcdm.fields.markers import require_callable
 from torchcdm.methods import Solver
 
 _DEFAULT_ENGINE = "torchdiffeq"
 _CALLS_BETWEEN_AUDITS = 100  # Training can outgrow dt, but auditing every step would slow it.
+_SAVED = "_saved_settings"  # The key under which a pickle holds the settings.
 
 
 class FieldModule(nn.Module):
-    """A setting that is assigned takes effect on the next call, after the constructor's checks."""
+    """A setting that is assigned takes effect on the next call, after the constructor's checks.
 
-    field: Callable[..., object]
+    A pickle holds the settings by their public names, as plain values. It holds no private class,
+    so those can change without breaking users' checkpoints.
+    """
+
+    field: FieldLike
     _memory: Memory
     _calls = 0  # Since a setting last changed.
 
-    def __init__(self, field: Callable[..., object], solver: Mapping[str, object]) -> None:
+    def __init__(self, field: FieldLike, solver: Mapping[str, object]) -> None:
         super().__init__()
         self.field = field
         self._solver = Solver.parse(solver, engine=_DEFAULT_ENGINE)
@@ -37,9 +45,34 @@ class FieldModule(nn.Module):
         if name == "field":
             self._forget_field()
 
-    def __setstate__(self, state: dict[str, object]) -> None:
+    def __getstate__(self) -> dict[str, Any]:
+        return self._in_saved_form(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled the private attributes themselves.
+        state = dict(state) if _SAVED in state else self._in_saved_form(state)
+        saved = state.pop(_SAVED)
         super().__setstate__(state)
-        self._forget_field()  # Plans are filed under the identity of the original's field.
+        self._solver = Solver(**saved["solver"])
+        self._restore_settings(saved["own"])
+        self._forget_field()
+
+    def _in_saved_form(self, attributes: dict[str, Any]) -> dict[str, Any]:
+        """With the library's private attributes replaced by the settings that they stand for."""
+        state = dict(attributes)
+        state.pop("_memory", None)
+        state.pop("_calls", None)
+        solver = asdict(state.pop("_solver"))
+        state[_SAVED] = {"solver": solver, "own": self._take_settings(state)}
+        return state
+
+    @abstractmethod
+    def _take_settings(self, state: dict[str, Any]) -> dict[str, object]:
+        """Remove the subclass's private attributes, of any release, and give their settings."""
+
+    @abstractmethod
+    def _restore_settings(self, settings: dict[str, Any]) -> None:
+        """Adopt what `_take_settings` gave."""
 
     @property
     def _audit_is_due(self) -> bool:

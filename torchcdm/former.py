@@ -7,8 +7,33 @@ import importlib
 import sys
 from types import ModuleType
 
+
+class Placeholder:
+    """Stands for a private class or function that is gone. It only holds the pickled attributes."""
+
+
+_GONE = "torchcdm.former:Placeholder"
+
+
+def _moved(module: str, *names: str) -> dict[str, str]:
+    return {name: f"{module}:{name}" for name in names}
+
+
 # From a former module, to where each of its names is now, as "module:name".
 _MOVES = {
+    "torchcdm.bases": _moved("torchcdm.density", "LocalSpectrum", "local_spectrum"),
+    "torchcdm.dynamics": {
+        **_moved("torchcdm.density", "density_derivative"),
+        **dict.fromkeys(("Dynamics", "linear", "rotation", "stretch"), _GONE),
+    },
+    "torchcdm.evolution": _moved(
+        "torchcdm.density", "DensityEvolution", "DensityPath", "FrameEvolution", "FramePath"
+    ),
+    "torchcdm.regularizer.settings": {"Settings": _GONE},
+    "torchcdm.states": _moved(
+        "torchcdm.density",
+        *("entropy", "expect", "maximally_mixed", "pure_state", "purity", "split", "volume"),
+    ),
     "torchcdm.engines.solver": {"Solver": "torchcdm.methods.solver:Solver"},
 }
 

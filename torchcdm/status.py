@@ -8,7 +8,15 @@ from torchcdm.errors import warn
 
 
 class Status(IntEnum):
-    """How a member's run ended. A member that fails has NaN results, and the others finish."""
+    """How a member's run ended. A member that fails has NaN results, and the others finish.
+
+    A result's `.status` is a tensor of these numbers, (B,).
+
+    >>> import torchcdm as cdm
+    >>> path = cdm.FrameEvolution(lambda x: -x)([[1.0], [2.0]], [0.0, 1.0])
+    >>> (path.status == Status.OK).tolist()
+    [True, True]
+    """
 
     OK = 0
     DIVERGED = 1

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
-from torchcdm import states
+from torchcdm.density import states
 from torchcdm.plots import _common as common
 
 _EVOLUTIONS = "DensityEvolution or FrameEvolution"

@@ -6,6 +6,9 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+# In units of eps. What is left of a unit vector below this is round-off: the space has closed.
+_LEAST_REMAINDER = 100
+
 
 def unit(v: Tensor) -> Tensor:
     """Rows at unit length, in any units. Zero stays zero, with a finite gradient."""
@@ -27,16 +30,26 @@ def lanczos(operator: Callable[[Tensor], Tensor], avoided: Tensor, steps: int) -
     The space is orthogonal to `avoided` (B, n), whose rows are of unit length or zero.
     """
     size, n = avoided.shape
-    basis, projected = avoided.new_zeros(size, steps + 1, n), avoided.new_zeros(size, steps, steps)
-    basis[:, 0], image = avoided, torch.zeros_like(avoided)
+    basis = avoided.new_zeros(size, steps + 1, n)  # Its first row is the avoided direction.
+    basis[:, 0] = avoided
+    projected = avoided.new_zeros(size, steps, steps)
+    image = torch.zeros_like(avoided)
     for j in range(1, steps + 1):
-        v = _remainder(unit(image), basis[:, :j])
-        fresh = vector_norm(v, dim=1, keepdim=True) > 100 * torch.finfo(v.dtype).eps
-        v = v.where(fresh, torch.randn_like(v))  # Start again where the space has closed.
-        v = unit(_remainder(_remainder(v, basis[:, :j]), basis[:, :j]))
-        basis[:, j], image = v, operator(v)
+        v = _next_vector(image, basis[:, :j])
+        basis[:, j] = v
+        image = operator(v)
         projected[:, :j, j - 1] = (basis[:, 1 : j + 1] @ image[..., None])[..., 0]
-    return (leading_eigenvector(projected)[:, None] @ basis[:, 1:])[:, 0]
+    coordinates = leading_eigenvector(projected)
+    return (coordinates[:, None] @ basis[:, 1:])[:, 0]
+
+
+def _next_vector(image: Tensor, rows: Tensor) -> Tensor:
+    """The unit part of `image` outside the span of `rows`, or a random one if it has none."""
+    v = _remainder(unit(image), rows)
+    is_new = vector_norm(v, dim=1, keepdim=True) > _LEAST_REMAINDER * torch.finfo(v.dtype).eps
+    v = v.where(is_new, torch.randn_like(v))
+    # One projection leaves round-off of the size of what it removed. The second clears that.
+    return unit(_remainder(_remainder(v, rows), rows))
 
 
 def _remainder(v: Tensor, rows: Tensor) -> Tensor:

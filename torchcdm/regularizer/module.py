@@ -1,31 +1,34 @@
-"""The six penalties, and the module that averages one of them over states."""
+"""The module that averages a penalty over states."""
 
-from collections.abc import Callable
-from dataclasses import fields
-from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
+from torchcdm.aliases import ArrayLike, FieldLike, StateLike
 from torchcdm.audit import audit_trial
-from torchcdm.engines.memory import available_bytes
-from torchcdm.engines.orthonormal import factor, random_frame
-from torchcdm.errors import warn
+from torchcdm.errors import checked_keywords, warn
 from torchcdm.field_module import FieldModule
 from torchcdm.fields import System, own_modes, sample
 from torchcdm.fields.pointwise import Sample
-from torchcdm.regularizer import instant
+from torchcdm.methods import SolverOptions
+from torchcdm.regularizer.batch import Batch
+from torchcdm.regularizer.catalogue import penalty_class
 from torchcdm.regularizer.horizon import Window
 from torchcdm.regularizer.parallel import synchronised
-from torchcdm.regularizer.settings import Settings, Target, TargetLike
+from torchcdm.regularizer.penalty import Penalty
 from torchcdm.regularizer.survivors import among_survivors
+from torchcdm.regularizer.targets import Target, TargetLike
 
-_NOISY = 10  # Lyapunov times, beyond which a chaotic gradient is of no use.
+# Release 0.1 pickled each of these as a private attribute of its own.
+_SETTINGS_OF_0_1 = ("penalty", "target", "horizon", "transient", "k", "probes")
 
 
+@checked_keywords
 class StabilityRegularizer(FieldModule):
     """A loss term: the mean of a penalty over the states that it is called on.
+
+    A₊ is the symmetric part of A = ∂f/∂x, and M is the Jacobian of the evolution over `horizon`.
 
     | `penalty` | Measures | Value at one state |
     |---|---|---|
@@ -36,13 +39,23 @@ class StabilityRegularizer(FieldModule):
     | `ftle` | λ = ln σ_max(M)/horizon | relu(λ − target) |
     | `spectrum` | the first k `qr` exponents over `horizon` | Σᵢ (λᵢ − targetᵢ)² |
 
-    `ftle` and `spectrum` also take a `Map`. `transient` first advances the states, and the frame
-    of `spectrum`, with no gradient. `probes` switches to estimates that form no n×n matrix.
-    Probes and the frame come from torch's global generator. `.last` holds what the latest call
-    measured at each state, detached. A state that fails is NaN there, and left out of the mean.
+    Calling the module gives a scalar. `.last` then holds what was measured at each state, detached:
+    (B,), or (B, k) for `spectrum`. A state that fails is NaN there, and left out of the mean.
+    Every argument is also an attribute, which may be set between calls.
 
-    Every argument is also an attribute, which may be set between calls. A `target` that is a
-    tensor is read anew on each call, and gets a gradient if it requires one.
+    Args:
+        field: a flow, called as f(t, x) or f(x). `ftle` and `spectrum` also take a `Map`.
+        penalty: the name of the penalty.
+        target: one number, or for `spectrum` one for each exponent. A tensor is read anew on each
+            call, and gets a gradient if it requires one.
+        horizon: the time, or the steps of a map, over which `ftle` and `spectrum` measure.
+        transient: first advance the states, and the frame of `spectrum`, this long with no
+            gradient.
+        k: how many exponents `spectrum` measures. None means all.
+        probes: estimate with so many probes, by Hutchinson's method or Lanczos's, and form no n×n
+            matrix. They and the frame come from torch's global generator.
+        **solver: `method`, `dt`, `rtol`, `atol` and `engine`, which is `torchdiffeq` by default,
+            for the horizon and the transient.
 
     >>> regularizer = StabilityRegularizer(lambda x: -x**3, "contraction", target=-4.0)
     >>> regularizer([[1.0], [2.0]]).item(), regularizer.last.tolist()
@@ -51,7 +64,7 @@ class StabilityRegularizer(FieldModule):
 
     def __init__(
         self,
-        field: Callable[..., object],
+        field: FieldLike,
         penalty: str,
         *,
         target: TargetLike = 0.0,
@@ -59,25 +72,20 @@ class StabilityRegularizer(FieldModule):
         transient: float = 0.0,
         k: int | None = 1,
         probes: int | None = None,
-        **solver: Any,
+        **solver: Unpack[SolverOptions],
     ) -> None:
         super().__init__(field, solver)
         self.last: Tensor | None = None
-        self._settings = Settings.parse(penalty, target, horizon, transient, k, probes)
+        self._penalty = penalty_class(penalty).parse(
+            penalty, target=target, horizon=horizon, transient=transient, k=k, probes=probes
+        )
         self._warned: set[str] = set()
         if solver:
             self._warn_if_unused(next(iter(solver)))
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_settings" not in state:  # A pickle of release 0.1 holds each setting by itself.
-            given = {field.name: state.pop(f"_{field.name}") for field in fields(Settings)}
-            given["horizon"] = given["horizon"] or None
-            state["_settings"] = Settings.parse(**given)
-        super().__setstate__(state)
-
     @property
     def penalty(self) -> str:
-        return self._settings.penalty
+        return self._penalty.name
 
     @penalty.setter
     def penalty(self, value: str) -> None:
@@ -85,7 +93,7 @@ class StabilityRegularizer(FieldModule):
 
     @property
     def target(self) -> Target:
-        return self._settings.target
+        return self._penalty.target
 
     @target.setter
     def target(self, value: TargetLike) -> None:
@@ -93,7 +101,7 @@ class StabilityRegularizer(FieldModule):
 
     @property
     def horizon(self) -> float | None:
-        return self._settings.horizon
+        return self._penalty.horizon
 
     @horizon.setter
     def horizon(self, value: float | None) -> None:
@@ -101,7 +109,7 @@ class StabilityRegularizer(FieldModule):
 
     @property
     def transient(self) -> float:
-        return self._settings.transient
+        return self._penalty.transient
 
     @transient.setter
     def transient(self, value: float) -> None:
@@ -109,7 +117,7 @@ class StabilityRegularizer(FieldModule):
 
     @property
     def k(self) -> int | None:
-        return self._settings.k
+        return self._penalty.k
 
     @k.setter
     def k(self, value: int | None) -> None:
@@ -117,7 +125,7 @@ class StabilityRegularizer(FieldModule):
 
     @property
     def probes(self) -> int | None:
-        return self._settings.probes
+        return self._penalty.probes
 
     @probes.setter
     def probes(self, value: int | None) -> None:
@@ -128,110 +136,83 @@ class StabilityRegularizer(FieldModule):
         horizon = f", horizon={self.horizon:g}" if self.horizon else ""
         return f"penalty={self.penalty!r}, target={target}{horizon}"
 
+    @checked_keywords
     @own_modes()
-    def forward(self, x: Any, t: Any = 0.0) -> Tensor:
-        """A 1-D `t` means that x has a leading axis of time, as the output of `odeint` has."""
+    def forward(self, x: StateLike, t: ArrayLike = 0.0) -> Tensor:
+        """The mean of the penalty over the states.
+
+        Args:
+            x: the states, (n,) or (B, n).
+            t: their time. If it is 1-D, x has a leading axis of time, as the output of `odeint`
+                has, and so has `.last`.
+
+        Returns:
+            A scalar, with gradients for the states and for every tensor that the field uses.
+
+        >>> StabilityRegularizer(lambda t, x: t * x, "volume")([[1.0], [1.0]], t=[1.0, 3.0]).item()
+        5.0
+        """
         points = sample(self.field, x, t, self._memory)
+        states = [batch for _, batch in points.batches]
         self._require_fit(points)
-        frame = self._first_frame(points)
-        target = self._settings.present_target(frame)
-        found = [self._batch(points.system, *batch, frame, target) for batch in points.batches]
-        values, measured = (torch.cat(parts) for parts in zip(*found, strict=True))
-        self.last = measured.detach().reshape((*points.shape, *measured.shape[1:]))
+        # One frame serves all the states, so that how they are split into batches does not matter.
+        frame = self._penalty.first_frame(points.system, like=states[0])
+        target = self._penalty.present_target(like=frame)
+
+        found = [self._evaluate(points.system, *batch, frame, target) for batch in points.batches]
+        costs = torch.cat([cost for cost, _ in found])
+        measured = torch.cat([value.detach() for _, value in found])
+        self.last = measured.reshape((*points.shape, *measured.shape[1:]))
         self._calls += 1
-        kept = ~values.isnan()
-        if failed := int((~kept).sum()):
-            warn(
-                f"{failed} of {len(kept)} states have no finite penalty, and are left out of the "
-                "mean; they are NaN in `.last`. Such a state or its Jacobian is not finite, or its "
-                "orbit diverged or stalled, or an exponent is −inf."
-            )
-        loss = values[kept].mean()
-        if loss.requires_grad and self._settings.span:
-            self._warn_of_noise(measured.detach()[kept])
-        states = (states for _, states in points.batches)
+
+        kept = ~costs.isnan()
+        _warn_of_failures(kept)
+        loss = costs[kept].mean()
+        if loss.requires_grad:
+            self._penalty.check_gradient(measured[kept], self._warn_once)
         return synchronised(loss, self.field, [*points.system.leaves, *states, target])
 
-    def _batch(
+    def _require_fit(self, points: Sample) -> None:
+        system = points.system
+        _, first_states = points.batches[0]
+        self._penalty.require_fit(system, first_states)
+        transient = system.span("transient", self.transient, or_zero=True)
+        horizon = system.span("horizon", self._penalty.span, or_zero=True)
+        times = [t for t, _ in points.batches]
+        system.require_inputs(min(times), max(times) + transient + horizon)
+
+    def _evaluate(
         self, system: System, t: float, x: Tensor, frame: Tensor, target: Tensor
     ) -> tuple[Tensor, ...]:
-        """The penalty and the measured values of states that share a time."""
-        shape = (len(x), frame.shape[1]) if self.penalty == "spectrum" else (len(x),)
-        failure = x.new_full((len(x),), torch.nan), x.new_full(shape, torch.nan)
-        start: tuple[Tensor, ...] | None = x, frame.expand(len(x), -1, -1)
-        span = max(self._settings.span, self.transient)
-        if span and self._audit_is_due:
-            audit_trial(system, self._solver, t, x, [self.transient, self._settings.span])
-        if start and self.transient:
-            start = among_survivors(partial(self._settle, t), system, *start)
-        measure = partial(self._measure, t + self.transient, target)
-        return (start and among_survivors(measure, system, *start)) or failure
+        """The costs and the measured values of states that share a time. NaN marks a failure."""
+        penalty = self._penalty
 
-    def _settle(self, t: float, system: System, x: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
-        return Window(system, self._solver, t, self.transient).settle(x, frame)
+        def settle(members: System, x: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+            return Window(members, self._solver, t, penalty.transient).settle(x, frames)
 
-    def _measure(
-        self, t: float, target: Tensor, system: System, x: Tensor, frame: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        window = Window(system, self._solver, t, self._settings.span)
-        match self.penalty:
-            case "stretch":
-                squares = instant.stretch(system, t, x, self.probes)
-                return squares, squares
-            case "volume":  # An estimate's square is too large, on average, by its variance.
-                trace, variance = instant.volume(system, t, x, self.probes)
-                return (trace - target).square() - variance, trace
-            case "spectrum":
-                exponents, bounds = window.exponents(x, frame)
-                if bounds.any():
-                    self._warn_once(
-                        "one step flattened a tangent vector to round-off, so some exponents are "
-                        "only upper bounds, with no useful gradient. Use a smaller k, or float64."
-                    )
-                return (exponents - target).square().sum(1), exponents
-            case "ftle":
-                rate = window.ftle(x, self.probes)
-            case _:
-                rate = instant.fastest_rate(
-                    system, t, x, self.probes, transverse=self.penalty == "transverse"
-                )
-        if rate.requires_grad:
-            rate.register_hook(self._warn_of_second_derivatives)
-        return (rate - target).relu(), rate
+        def evaluate(members: System, x: Tensor, frames: Tensor) -> tuple[Tensor, Tensor]:
+            batch = Batch(members, self._solver, t + penalty.transient, x, frames, self._warn_once)
+            return penalty.evaluate(batch, target)
 
-    def _first_frame(self, points: Sample) -> Tensor:
-        """One for all the states, so that how they are split into batches does not matter."""
-        system, x = points.system, points.batches[0][1]
-        if self.penalty != "spectrum":
-            return random_frame(system.n, 1, 0, x)  # It only rides along through a transient.
-        shape = (1, system.n, system.columns(self.k))
-        return factor(torch.randn(shape, dtype=x.dtype, device=x.device))[0][0]
+        if self._integrates and self._audit_is_due:
+            audit_trial(system, self._solver, t, x, [penalty.transient, penalty.span])
 
-    def _require_fit(self, points: Sample) -> None:
-        """The checks that need the field, or the size of the states."""
-        system, x = points.system, points.batches[0][1]
-        if not self._settings.span:
-            system.problem.require_flow(
-                repr(self.penalty),
-                "Use 'ftle' or 'spectrum'; 'ftle' with horizon=1 bounds the stretching of one "
-                "step.",
-            )
-        self._settings.require_targets(system.columns(self.k))
-        span = system.span("transient", self.transient, or_zero=True)
-        span += system.span("horizon", self._settings.span, or_zero=True)
-        times = [t for t, _ in points.batches]
-        system.require_inputs(min(times), max(times) + span)
-        needed = (32 if self._settings.span else 8) * x.nbytes * system.n
-        dense = self.probes is None and self.penalty != "spectrum"
-        if dense and needed > 2**26 and needed > available_bytes(x.device):
-            raise ValueError(
-                f"the exact {self.penalty!r} penalty needs about {needed / 2**30:.3g} GiB for "
-                f"{len(x)} states of {system.n} variables, which is more than is available. Pass "
-                "probes=2 for an estimate that forms no matrix."
-            )
+        frames = frame.expand(len(x), -1, -1)
+        settled = among_survivors(settle, system, x, frames) if penalty.transient else (x, frames)
+        found = None if settled is None else among_survivors(evaluate, system, *settled)
+        if found is None:
+            shape = (len(x), *penalty.measured_shape(system))
+            return x.new_full((len(x),), torch.nan), x.new_full(shape, torch.nan)
+        return found
 
-    def _change(self, **changes: Any) -> None:
-        self._settings = Settings.parse(**vars(self._settings) | changes)
+    @property
+    def _integrates(self) -> bool:
+        return bool(self.horizon or self.transient)
+
+    def _change(self, **changes: object) -> None:
+        settings = _settings_of(self._penalty) | changes
+        name = settings.pop("penalty")
+        self._penalty = penalty_class(name).parse(name, **settings)
 
     def _set_option(self, name: str, value: object) -> None:
         before = self._solver
@@ -239,28 +220,44 @@ class StabilityRegularizer(FieldModule):
         if self._solver != before:
             self._warn_if_unused(name)
 
+    def _take_settings(self, state: dict[str, Any]) -> dict[str, object]:
+        del state["_warned"]
+        if isinstance(state.get("_penalty"), Penalty):
+            return _settings_of(state.pop("_penalty"))
+        if "_settings" in state:  # Some pickles hold them all in one private object.
+            return vars(state.pop("_settings"))
+        settings = {name: state.pop(f"_{name}") for name in _SETTINGS_OF_0_1}
+        return settings | {"horizon": settings["horizon"] or None}
+
+    def _restore_settings(self, settings: dict[str, Any]) -> None:
+        """Without the checks: a checkpoint must open even if its learnt target has become NaN."""
+        others = dict(settings)
+        name = others.pop("penalty")
+        self._penalty = penalty_class(name)(name, **others)
+        self._warned = set()
+
     def _warn_if_unused(self, option: str) -> None:
-        if not (self.horizon or self.transient):
+        if not self._integrates:
             warn(f"{option} has no effect: {self.penalty!r} integrates only a transient.")
-
-    def _warn_of_noise(self, exponents: Tensor) -> None:
-        """The mean gradient is ruled by the fastest orbits, so a tenth of them is enough."""
-        growth = self._settings.span * (exponents if exponents.ndim == 1 else exponents.amax(1))
-        if (growth > _NOISY).float().mean() > 0.1:
-            self._warn_once(
-                f"the horizon is over {_NOISY} Lyapunov times for many of these states. On chaotic "
-                "orbits the gradient grows exponentially with the horizon, and is then noise. Use "
-                "a horizon of a few Lyapunov times, on more states."
-            )
-
-    def _warn_of_second_derivatives(self, _: Tensor) -> None:
-        if torch.is_grad_enabled():  # In a backward pass, that means create_graph=True.
-            self._warn_once(
-                f"the gradient of {self.penalty!r} is right, but its second derivatives are not: "
-                "they hold the fastest direction fixed."
-            )
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:
             self._warned.add(message)
             warn(message)
+
+
+def _settings_of(penalty: Penalty) -> dict[str, Any]:
+    """The arguments of `StabilityRegularizer` that give this penalty."""
+    settings = dict(vars(penalty))
+    settings["penalty"] = settings.pop("name")
+    return settings
+
+
+def _warn_of_failures(kept: Tensor) -> None:
+    failed = int((~kept).sum())
+    if failed:
+        warn(
+            f"{failed} of {len(kept)} states have no finite penalty, and are left out of the "
+            "mean; they are NaN in `.last`. Such a state or its Jacobian is not finite, or its "
+            "orbit diverged or stalled, or an exponent is −inf."
+        )

@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 
-def synchronised(loss: Tensor, field: Any, tensors: Iterable[Tensor]) -> Tensor:
+def synchronised(loss: Tensor, field: object, tensors: Iterable[Tensor]) -> Tensor:
     """`loss`, as an output of any wrapper in `field`, with a gradient for all of `tensors`.
 
     A wrapper averages only after its own forward pass, and only once every parameter has a
@@ -19,14 +18,16 @@ def synchronised(loss: Tensor, field: Any, tensors: Iterable[Tensor]) -> Tensor:
         return loss
     for tensor in tensors:
         if tensor.requires_grad:
-            loss = loss + tensor[None][:0].sum().real.to(loss)
+            empty_sum = tensor[None][:0].sum()  # Zero, even if the tensor holds NaN.
+            loss = loss + empty_sum.real.to(loss)
     for wrapper in dict.fromkeys(_wrappers(field, set())):
         wrapper._pre_forward(loss)
         loss = wrapper._post_forward(loss)
     return loss
 
 
-def _wrappers(item: Any, seen: set[int]) -> Iterator[DistributedDataParallel]:
+def _wrappers(item: object, seen: set[int]) -> Iterator[DistributedDataParallel]:
+    """The wrappers that a callable is, or holds."""
     if id(item) in seen or not callable(item):
         return
     seen.add(id(item))

@@ -16,16 +16,27 @@ def among_survivors(
     The others get NaN, and if there are no survivors the answer is None. Masking a result is not
     enough, since 0·NaN reaches shared weights: the work is done again without those members.
     """
-    alive = x.isfinite().all(1)
-    while alive.any():
-        rows = alive.nonzero()[:, 0]
-        places = (alive.cumsum(0) - 1).clamp(min=0)  # Of each survivor among the rows.
-        if system.plan.size:  # The field takes only whole batches, so survivors fill the gaps.
-            rows, places = rows[places], torch.arange(len(x), device=x.device)
-        members = system if alive.all() else system.select(rows)
-        results = [r[places] for r in function(members, x[rows], *(v[rows] for v in beside))]
+    surviving = x.isfinite().all(1)
+    while surviving.any():
+        rows, places = _rows_to_run(system, surviving)
+        members = system if surviving.all() else system.select(rows)
+        found = function(members, x[rows], *(values[rows] for values in beside))
+        results = [result[places] for result in found]
         finite = results[0].isfinite().reshape(len(x), -1).all(1)
-        if (finite | ~alive).all():
-            return tuple(r.where(alive.view(-1, *[1] * (r.ndim - 1)), torch.nan) for r in results)
-        alive = alive & finite
+        if (finite | ~surviving).all():
+            return tuple(_nan_unless(surviving, result) for result in results)
+        surviving = surviving & finite
     return None
+
+
+def _rows_to_run(system: System, surviving: Tensor) -> tuple[Tensor, Tensor]:
+    """The members to run, and for each member of the batch, the place of a result among them."""
+    rows = surviving.nonzero()[:, 0]
+    places = (surviving.cumsum(0) - 1).clamp(min=0)
+    if system.plan.size:  # The field takes only whole batches, so survivors fill the gaps.
+        return rows[places], torch.arange(len(surviving), device=surviving.device)
+    return rows, places
+
+
+def _nan_unless(surviving: Tensor, result: Tensor) -> Tensor:
+    return result.where(surviving.view(-1, *[1] * (result.ndim - 1)), torch.nan)

@@ -146,6 +146,15 @@ def test_the_volume_outlives_the_determinant():
     assert path.volume[-1].log().item() == pytest.approx(-30 * 41 / 3, rel=1e-7)
 
 
+def test_a_member_with_dependent_columns_changes_no_other_volume():
+    rates = torch.tensor([1.0, 2.0, -7.0], dtype=torch.float64)
+    frames = torch.tensor([[[1.0, 0], [0, 1], [0, 0]], [[1, 1], [0, 0], [0, 0]]]).requires_grad_()
+    path = cdm.FrameEvolution(lambda x: rates * x, "linear")([0.0, 0, 0], [0, 0.5], frames)
+    assert path.volume[-1].tolist() == pytest.approx([np.exp(1.5), 0])
+    path.frame[-1].sum().backward()
+    same(frames.grad, (rates / 2).exp()[:, None].expand(2, 3, 2))
+
+
 def test_the_mean_rate_of_a_frame_at_rest_is_integrated_accurately():
     path = cdm.FrameEvolution(lambda t, x: torch.cos(5 * t) * x)([0.0], [0, 4])
     assert path.mean_rates[-1].item() == pytest.approx(np.sin(20) / 20, abs=1e-7)
