@@ -21,6 +21,7 @@ def _moved(module: str, *names: str) -> dict[str, str]:
 
 # From a former module, to where each of its names is now, as "module:name".
 _MOVES = {
+    "torchcdm.analysis.diagnosis.survey": {"Orbit": "torchcdm.analysis.diagnosis.orbits:Orbit"},
     "torchcdm.bases": _moved("torchcdm.density", "LocalSpectrum", "local_spectrum"),
     "torchcdm.dynamics": {
         **_moved("torchcdm.density", "density_derivative"),

@@ -1,13 +1,15 @@
 """Look back over a finished run for numerical error that could pass for dynamics.
 
 Each check first makes a cheap test on the states in a `RecordedRun`, and replays parts of the run
-only where that gives cause.
+only where that gives cause. `checklists` says which checks each kind of problem gets.
 """
 
+from torchcdm.audit.checklists import require_countable_step
 from torchcdm.audit.checks import (
     SAMPLED_MEMBERS,
     audit_estimates,
     audit_path,
+    audit_sign,
     audit_spectrum,
     audit_trial,
 )
@@ -15,7 +17,6 @@ from torchcdm.audit.doubt import Doubt
 from torchcdm.audit.record import RecordedRun
 from torchcdm.audit.recorder import RecordingEngine
 from torchcdm.audit.roundoff import Estimates
-from torchcdm.audit.steps import require_countable_step
 
 __all__ = [
     "SAMPLED_MEMBERS",
@@ -25,6 +26,7 @@ __all__ = [
     "RecordingEngine",
     "audit_estimates",
     "audit_path",
+    "audit_sign",
     "audit_spectrum",
     "audit_trial",
     "require_countable_step",

@@ -15,14 +15,28 @@ class Doubt:
     harmless: bool = False  # The exponents are right. It only stands in the way of a verdict.
 
     @classmethod
-    def about(cls, members: Tensor, size: int, reason: str) -> list["Doubt"]:
-        """For a list of members' indices, which may be empty."""
+    def about(
+        cls, members: Tensor, size: int, reason: str, harmless: bool = False
+    ) -> list["Doubt"]:
+        """For a list of members' indices, which may be empty, in a batch of this size."""
+        if not len(members):
+            return []
         found = torch.zeros(size, dtype=torch.bool, device="cpu").index_fill(0, members, True)
-        return [cls(found, reason)] if len(members) else []
+        return [cls(found, reason, harmless)]
 
     def announce(self) -> None:
         if self.harmless:
             return
-        found, size = self.members.nonzero()[:, 0].tolist(), len(self.members)
-        where = f" This was found in {len(found)} of {size} members, first at index {found[0]}."
-        warn(self.reason + where if size > 1 else self.reason)
+        message = self.reason
+        size = len(self.members)
+        if size > 1:
+            found = self.members.nonzero()[:, 0].tolist()
+            message += (
+                f" This was found in {len(found)} of {size} members, first at index {found[0]}."
+            )
+        warn(message)
+
+
+def or_float64(dtype: torch.dtype) -> str:
+    """The end of a remedy, for a run that could have been more precise."""
+    return "" if dtype == torch.float64 else ", or float64"

@@ -5,236 +5,203 @@ continuous there, the tangent vectors lack a factor, the saltation matrix.
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchcdm.audit.crossings import PIECES, Crossings, locate
 from torchcdm.audit.doubt import Doubt
 from torchcdm.audit.record import RecordedRun
 from torchcdm.fields.probes import noise
-from torchcdm.fields.scattered import Points, ScatteredField
+from torchcdm.fields.scattered import Points
 
-_PIECES = 8  # Each round of the search cuts a chord into so many, and keeps one.
-_LEAST_JUMP = 1e-4  # Of the range of that component on the orbit. A smaller one changes little.
-_ROUNDING = 256  # In units of the last place: what round-off alone can put between two values.
-_SAMPLES = 2048  # Along one stretch of an orbit.
-_FEW_SAMPLES = 128  # The same, for a field that takes its points one at a time.
-_STRETCHES = 3
-_TRAVERSALS, _MOST_STEPS = 8, 2**18
-_UNSUSPECTED_SHARE = 1 / 8  # Of a run on the slow engine, when no jump has shown itself.
-_ENTRIES_AT_ONCE = 2**22
+# Of the range of that component on the orbit. A smaller jump changes little.
+_LEAST_JUMP = 1e-4
+# In units of the last place: what round-off alone can put between two values.
+_ROUNDING = 256
 
-# A map is near the identity in a variable if, at its usual states, one step changes a perturbation
-# by less than the first of these, and the variable by less than the second, as parts of its range.
-_NEAR_IDENTITY, _SMALL_STEP = 0.35, 0.25
+# The chords searched along one stretch of an orbit: 64 turns, or four for a costly field.
+_MOST_CHORDS = 2048
+_FEWEST_CHORDS = 128
+ENTRIES_AT_ONCE = 2**22  # It bounds the memory of a search.
+# The slow engine replays only this share of a run in which no jump has shown itself.
+_UNSUSPECTED_SHARE = 1 / 8
+# So many more stretches are replayed where jumps have, unless the first covers this share.
+_SUSPECT_STRETCHES = 3
+_NEARLY_ALL = 0.99
 
-_FLOW_REASON = (
-    "The orbit crosses a surface on which the field jumps, in variable {variable} near t={t:.4g}. "
-    "Autograd does not see that neighbours cross at other times, so the tangent vectors and their "
-    "exponents cannot be trusted. Smooth the jump, as with tanh(x / width) for sign(x)."
-)
-_MAP_REASON = (
-    "The map takes small steps and then resets variable {variable} at a threshold, near step "
-    "{t:.0f}. Autograd does not see that a neighbour jumps at another step, so the exponents are "
-    "not those of the spiking or impacting system that the map steps through. Use the map from one "
-    "reset to the next, or smooth the reset."
-)
+# States on either side of a crossing are tried at so many times its own length.
+_REACH = 16
+# In random directions, and once much further, since a surface that moves may outrun the state.
+_REACH_FACTORS = (1, 1, 64)
 
 
 @dataclass(frozen=True)
-class _Crossings:
-    """Pairs of points just before and just after a jump."""
+class ValueScales:
+    """For each variable of the field's value, along some members' paths: (members, n) each."""
 
-    before: Points
-    after: Points
-    jump: Tensor  # (M, n), in units of the least that counts.
+    members: Tensor
+    extent: Tensor  # Its range.
+    least_jump: Tensor
 
-    def __getitem__(self, rows: Tensor) -> "_Crossings":
-        return _Crossings(self.before[rows], self.after[rows], self.jump[rows])
-
-
-def find_jumps(record: RecordedRun, members: Tensor) -> list[Doubt]:
-    """Among these members, those whose tangent vectors miss a jump after the transient."""
-    if not record.operations.may_jump:
-        return []
-    at_once = max(1, _ENTRIES_AT_ONCE // (_SAMPLES * record.system.n))
-    found = [part for group in members.split(at_once) for part in _examine(record, group)]
-    if not found:
-        return []
-    reason = _MAP_REASON if record.system.discrete else _FLOW_REASON
-    variable, t = int(found[0].jump[0].abs().argmax()) + 1, float(found[0].before.t[0])
-    crossing = torch.cat([part.before.member for part in found]).unique()
-    return Doubt.about(crossing, record.size, reason.format(variable=variable, t=t))
+    def rows(self, crossings: Crossings) -> Tensor:
+        """The row of each crossing's member."""
+        return torch.searchsorted(self.members, crossings.before.member)
 
 
-def _examine(record: RecordedRun, members: Tensor) -> Iterator[_Crossings]:
-    """Follow the orbits closely for a stretch, and wherever the recorded states suggest a jump.
-
-    The straight line between two distant states can cross a surface that the orbit goes round.
-    """
-    hints = _crossings(record, members, *record.paths(members, record.counted), _SAMPLES)
-    chords = _SAMPLES if record.field.vectorised else _FEW_SAMPLES
-    chords = min(chords, max(_FEW_SAMPLES, _ENTRIES_AT_ONCE // record.operations.size // _PIECES))
-    samples = _steps_between_resets(record, members) if record.system.discrete else 0
-    for index, spacing, count in _stretches(record, hints.before.t, max(chords, samples)):
-        times, x = record.retrace(index, members, spacing, count)
-        crossings = _crossings(record, members, times, x, chords)
-        if len(crossings.before):
-            yield crossings
-            members = members[~torch.isin(members, crossings.before.member)]
-        if not len(members):
-            return
+class _Stretch(NamedTuple):
+    start: int  # The index of a recorded state.
+    spacing: float
+    samples: int
 
 
-def _steps_between_resets(record: RecordedRun, members: Tensor) -> int:
-    """Enough steps for a map that moves slowly to cross its range several times."""
-    times, x = record.paths(members, record.counted)
-    steps = (record.field.value(record.points(times, members, x)).view_as(x) - x).abs()
-    extent = x.amax(0) - x.amin(0)
-    needed = float((extent / steps.median(0).values).nan_to_num(0, 0).amax(1).median())
-    return int(min(_TRAVERSALS * needed, _MOST_STEPS, _ENTRIES_AT_ONCE // x[0].numel()))
+class JumpSearch(ABC):
+    """Follows orbits closely, and searches the chords between their states."""
+
+    def find(self, record: RecordedRun, members: Tensor) -> list[Doubt]:
+        """Among these members, those whose tangent vectors miss a jump after the transient."""
+        if not record.operations.may_jump:
+            return []
+        at_once = max(1, ENTRIES_AT_ONCE // (_MOST_CHORDS * record.system.n))
+        found = [part for group in members.split(at_once) for part in self._search(record, group)]
+        if not found:
+            return []
+        variable = int(found[0].jump[0].abs().argmax()) + 1
+        reason = self._reason(variable, float(found[0].before.t[0]))
+        crossing = torch.cat([part.before.member for part in found]).unique()
+        return Doubt.about(crossing, record.size, reason)
+
+    @abstractmethod
+    def _reason(self, variable: int, t: float) -> str:
+        """The cause and the remedy."""
+
+    @abstractmethod
+    def _samples(self, record: RecordedRun, members: Tensor, chords: int) -> int:
+        """How many samples a stretch needs, if so many of its chords are searched."""
+
+    @abstractmethod
+    def _chord_starts(self, starts: Points, ends: Points) -> Points:
+        """Where the chords from these samples to the next begin."""
+
+    @abstractmethod
+    def _is_harmful(self, record: RecordedRun, crossings: Crossings, scales: ValueScales) -> Tensor:
+        """Which of these jumps make the tangent vectors wrong."""
+
+    def _search(self, record: RecordedRun, members: Tensor) -> Iterator[Crossings]:
+        """The recorded states give only hints: a long chord can cross what the orbit goes round."""
+        times, x = record.paths(members, record.counted)
+        hints = self._crossings(record, members, times, x, _MOST_CHORDS)
+        chords = _affordable_chords(record)
+        samples = self._samples(record, members, chords)
+        for stretch in _stretches(record, hints.before.t, samples):
+            times, x = record.retrace(stretch.start, members, stretch.spacing, stretch.samples)
+            crossings = self._crossings(record, members, times, x, chords)
+            if len(crossings):
+                yield crossings
+                members = members[~torch.isin(members, crossings.before.member)]
+            if not len(members):
+                return
+
+    def _crossings(
+        self, record: RecordedRun, members: Tensor, times: Tensor, x: Tensor, most: int
+    ) -> Crossings:
+        """The harmful jumps on the longest chords, up to `most`, of paths (T, members, n)."""
+        lengths = (x.diff(dim=0).abs() / (x.amax(0) - x.amin(0))).nan_to_num(0).amax(2)
+        longest = lengths.topk(min(most, len(lengths)), 0).indices.sort(0).values.cpu()
+        rows = (longest * len(members) + torch.arange(len(members), device="cpu")).flatten()
+        points = record.points(times, members, x)
+        starts, ends = points[rows], points[rows + len(members)]
+
+        values = record.field.value(starts + ends).view(-1, *x.shape[1:])
+        scales = _value_scales(members, values.nan_to_num(0, 0, 0))
+        least = scales.least_jump.repeat(len(longest), 1)
+        crossings = locate(record.field, self._chord_starts(starts, ends), ends, least)
+        if not len(crossings):
+            return crossings
+        return crossings[self._is_harmful(record, crossings, scales).cpu()]
 
 
-def _stretches(
-    record: RecordedRun, hinted: Tensor, samples: int
-) -> Iterator[tuple[int, float, int]]:
-    """The recorded state to start from, the time between samples, and their number."""
-    thorough = len(hinted) or record.engine.name == "fused"
-    span = record.duration * (1 if thorough else _UNSUSPECTED_SHARE)
+class FlowJumps(JumpSearch):
+    """Surfaces in state space on which a flow's velocity jumps."""
+
+    def _reason(self, variable: int, t: float) -> str:
+        return (
+            f"The orbit crosses a surface on which the field jumps, in variable {variable} near "
+            f"t={t:.4g}. Autograd does not see that neighbours cross at other times, so the "
+            "tangent vectors and their exponents cannot be trusted. Smooth the jump, as with "
+            "tanh(x / width) for sign(x)."
+        )
+
+    def _samples(self, record: RecordedRun, members: Tensor, chords: int) -> int:
+        return chords
+
+    def _chord_starts(self, starts: Points, ends: Points) -> Points:
+        return starts
+
+    def _is_harmful(self, record: RecordedRun, crossings: Crossings, scales: ValueScales) -> Tensor:
+        """Whether the same jump lies between two nearby states, at one time.
+
+        If it does not, it is a jump in time alone, and every neighbour meets it at once.
+        """
+        rows = scales.rows(crossings)
+        is_clock = scales.extent[rows] == 0  # A variable of constant speed is only a time.
+        component = crossings.jump.abs().argmax(1, keepdim=True)
+        size = (crossings.jump * scales.least_jump[rows]).gather(1, component).abs()
+
+        before, x = crossings.before, crossings.before.x
+        limits = torch.finfo(x.dtype)
+        length = (crossings.after.x - x).abs() + limits.eps * x.abs()
+        reach = _REACH * length + limits.tiny
+
+        def difference(shift: Tensor) -> Tensor:
+            ahead = record.field.value(before.moved(x + shift))
+            behind = record.field.value(before.moved(x - shift))
+            return (ahead - behind).gather(1, component).abs()
+
+        found = torch.zeros_like(size, dtype=torch.bool)
+        for seed, factor in enumerate(_REACH_FACTORS):
+            shift = (factor * reach * noise(x, seed)).where(~is_clock, 0)
+            across = difference(shift)
+            is_as_large = across > size / 2
+            is_no_slope = difference(4 * shift) < 2 * across  # A slope would give four times.
+            found |= is_as_large & is_no_slope
+        return found[:, 0]
+
+
+def _value_scales(members: Tensor, values: Tensor) -> ValueScales:
+    limits = torch.finfo(values.dtype)
+    extent = values.amax(0) - values.amin(0)
+    least = _LEAST_JUMP * extent + _ROUNDING * limits.eps * values.abs().amax(0)
+    return ValueScales(members, extent, least.clamp(min=limits.tiny))
+
+
+def _affordable_chords(record: RecordedRun) -> int:
+    if not record.field.vectorised:
+        return _FEWEST_CHORDS
+    in_memory = ENTRIES_AT_ONCE // record.operations.size // PIECES
+    return min(max(in_memory, _FEWEST_CHORDS), _MOST_CHORDS)
+
+
+def _stretches(record: RecordedRun, hinted_times: Tensor, samples: int) -> Iterator[_Stretch]:
+    """The end of the run, and then the gaps between recorded states that have the most hints."""
+    span = record.duration
+    if not len(hinted_times) and record.engine.name != "fused":
+        span *= _UNSUSPECTED_SHARE
     spacing = record.sample_spacing
     count = max(1, min(samples, round(span / spacing)))
-    yield max(record.counted, record.before(record.times[-1] - count * spacing)), spacing, count
-    if count * spacing / record.duration > 0.99:
+    yield _Stretch(record.latest_start(count * spacing), spacing, count)
+    if count * spacing / record.duration > _NEARLY_ALL:
         return
-    last = len(record.times) - 2
-    blocks = torch.tensor([min(record.before(t), last) for t in hinted.tolist()], device="cpu")
-    indices, counts = blocks.unique(return_counts=True)
-    for index in indices[counts.argsort(descending=True, stable=True)][:_STRETCHES].tolist():
+
+    last_gap = len(record.times) - 2
+    gaps = [min(record.before(t), last_gap) for t in hinted_times.tolist()]
+    indices, hints = torch.tensor(gaps, device="cpu").unique(return_counts=True)
+    by_hints = indices[hints.argsort(descending=True, stable=True)]
+    for index in by_hints[:_SUSPECT_STRETCHES].tolist():
         span = record.times[index + 1] - record.times[index]
         coarser = max(spacing, record.whole_steps(span / samples), key=abs)
-        yield index, coarser, math.ceil(span / coarser)
-
-
-def _crossings(
-    record: RecordedRun, members: Tensor, times: Tensor, x: Tensor, most: int
-) -> _Crossings:
-    """The jumps that matter, on the chords between the states (T, members, n) of some paths.
-
-    Of a path with over `most` chords, the longest are searched.
-    """
-    field, points = record.field, record.points(times, members, x)
-    lengths = (x.diff(dim=0).abs() / (x.amax(0) - x.amin(0))).nan_to_num(0).amax(2)
-    chosen = lengths.topk(min(most, len(lengths)), 0).indices.sort(0).values.cpu()
-    rows = (chosen * len(members) + torch.arange(len(members), device="cpu")).flatten()
-    starts, ends = points[rows], points[rows + len(members)]
-    values = field.value(starts + ends).view(-1, *x.shape[1:]).nan_to_num(0, 0, 0)
-    extent = values.amax(0) - values.amin(0)
-    least = _LEAST_JUMP * extent + _ROUNDING * torch.finfo(x.dtype).eps * values.abs().amax(0)
-    least = least.clamp(min=torch.finfo(x.dtype).tiny)
-    if record.system.discrete:  # There is no time between two steps.
-        starts = ends.moved(starts.x)
-    crossings = _locate(field, starts, ends, least.repeat(len(chosen), 1))
-    if not len(crossings.before):
-        return crossings
-    place = torch.searchsorted(members, crossings.before.member)
-    if record.system.discrete:
-        slow = _is_near_identity(record, members, extent)[place]
-        return crossings[_resets(field, crossings, slow, extent[place], least[place]).cpu()]
-    clocks = (extent == 0)[place]  # A variable that moves at a constant speed is only a time.
-    return crossings[_depends_on_state(field, crossings, clocks, least[place]).cpu()]
-
-
-def _locate(field: ScatteredField, starts: Points, ends: Points, least: Tensor) -> _Crossings:
-    """Narrow each chord down to a jump of at least `least` (M, n), or drop it.
-
-    A jump is an increment that stands out from its neighbours, and that keeps its size as the
-    chord shrinks. That of a smooth bend or of a kink shrinks with it.
-    """
-    eps = torch.finfo(starts.x.dtype).eps
-    rounds = round(0.75 * math.log(1 / eps) / math.log(_PIECES))  # To within a few digits of eps.
-    fractions = torch.arange(-1, _PIECES + 2, dtype=torch.float64, device="cpu") / _PIECES
-    jump = earlier = least
-    for number in range(rounds):
-        if not len(starts):
-            break
-        grid = _between(starts, ends, fractions)
-        increments = field.value(grid).unflatten(0, (-1, len(starts))).diff(dim=0) / least
-        excess = increments[1:-1] - (increments[:-2] + increments[2:]) / 2
-        sizes, pieces = excess.abs().nan_to_num(0, 0).amax(2).max(0)
-        kept = (sizes > 1).nonzero()[:, 0].cpu()
-        first = (pieces.cpu()[kept] + 1) * len(starts) + kept
-        jump, least = increments[1:-1][pieces[kept], kept], least[kept]
-        starts, ends = grid[first], grid[first + len(starts)]
-        earlier = jump if number == rounds - 3 else earlier[kept]
-    size = jump.abs().amax(1)
-    return _Crossings(starts, ends, jump)[((size > 1) & (size > earlier.abs().amax(1) / 2)).cpu()]
-
-
-def _between(starts: Points, ends: Points, fractions: Tensor) -> Points:
-    """Points on each chord, in the order of `fractions`. Times stay within the chord's own."""
-    t = starts.t + fractions.clamp(0, 1)[:, None] * (ends.t - starts.t)
-    x = torch.lerp(starts.x, ends.x, fractions.to(starts.x)[:, None, None])
-    return Points(t.flatten(), starts.member.repeat(len(fractions)), x.flatten(0, 1))
-
-
-def _depends_on_state(
-    field: ScatteredField, crossings: _Crossings, clocks: Tensor, least: Tensor
-) -> Tensor:
-    """Whether the same jump lies between two nearby states, at one time.
-
-    If it does not, it is a jump in time alone, and every neighbour meets it at once.
-    """
-    before, x = crossings.before, crossings.before.x
-    chord = (crossings.after.x - x).abs()
-    reach = 16 * (chord + torch.finfo(x.dtype).eps * x.abs()) + torch.finfo(x.dtype).tiny
-    component = crossings.jump.abs().argmax(1, keepdim=True)
-    size = (crossings.jump * least).gather(1, component).abs()
-    found = torch.zeros_like(size, dtype=torch.bool)
-
-    def difference(shift: Tensor) -> Tensor:
-        ahead, behind = (field.value(before.moved(x + sign * shift)) for sign in (1, -1))
-        return (ahead - behind).gather(1, component).abs()
-
-    for seed, factor in enumerate((1, 1, 64)):  # A surface that moves may outrun the state.
-        shift = (factor * reach * noise(x, seed)).where(~clocks, 0)
-        across = difference(shift)
-        found |= (across > size / 2) & (difference(4 * shift) < 2 * across)
-    return found[:, 0]
-
-
-def _is_near_identity(record: RecordedRun, members: Tensor, extent: Tensor) -> Tensor:
-    """In which variables (members, n) the map usually takes a small step, as a solver's does."""
-    times, x = record.paths(members, record.counted)
-    points = record.points(times, members, x)
-    stability = record.field.stability(points)
-    v = (extent * noise(x, 0)).flatten(0, 1)
-    change, step = stability.apply(v[..., None])[..., 0] - v, stability.value - points.x
-    usual_change, usual_step = (d.view_as(x).abs().median(0).values for d in (change, step))
-    return (usual_change < _NEAR_IDENTITY * extent) & (usual_step < _SMALL_STEP * extent)
-
-
-def _resets(
-    field: ScatteredField, crossings: _Crossings, slow: Tensor, extent: Tensor, least: Tensor
-) -> Tensor:
-    """Whether a `slow` variable is reset, so that the two sides go separate ways.
-
-    They do not for an angle that is wrapped: its two images are the same point of the circle. Nor
-    is it a reset if it stretches, as a branch of the baker's map does.
-    """
-    jumped = crossings.jump.abs() > 1
-    v = (extent * noise(extent, 0).sign()).where(jumped, 0)
-    images, steps, stretches = [], [], []
-    for side in (crossings.before, crossings.after):
-        stability = field.stability(side)
-        images.append(side.moved(stability.value))
-        steps.append(((stability.value - side.x) / extent).where(jumped, 0).abs().amax(1))
-        pushed = stability.apply(v[..., None])[..., 0]
-        stretches.append((pushed / extent).where(jumped, 0).abs().amax(1))
-    stretch = torch.where(
-        steps[0] > steps[1], stretches[0], stretches[1]
-    )  # On the side that is reset.
-    first, second = (field.value(image) for image in images)
-    apart = ((first - second).abs() > least) & jumped
-    return (apart & slow).any(1) & (stretch < 1 + _NEAR_IDENTITY)
+        yield _Stretch(index, coarser, math.ceil(span / coarser))

@@ -2,28 +2,37 @@
 
 import bisect
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import fields, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchcdm.engines import Engine, Growth, Tangent
+from torchcdm.audit.replay import evenly, only, walk
+from torchcdm.engines import Engine, Tangent
 from torchcdm.engines.orthonormal import factor
 from torchcdm.engines.rates import spectral_radius
-from torchcdm.engines.tangent import Leg
 from torchcdm.fields.facts import Operations
 from torchcdm.fields.operations import Phases, read_operations, read_phases
 from torchcdm.fields.scattered import Points, ScatteredField
 from torchcdm.status import Status
 
+# Enough to interpolate an orbit between its samples.
 SAMPLES_PER_TURN = 32
-_SMALL_FRAME = 64  # Up to so many entries a frame is kept whole. Of a larger one, one column.
-_ENTRIES_AT_ONCE = 2**21
-# The field is examined at about so many points: as many as make this much arithmetic, within these
-# bounds. One that takes a point at a time gets the fewest.
-_ARITHMETIC, _FEWEST_POINTS, _MOST_POINTS = 2**15, 40, 1024
+# A field with no rate of its own can still turn, so a run has at least so many samples.
+_FEWEST_SAMPLES = 256
+# Up to so many entries a frame is kept whole. Of a larger one, one column, to bound the memory.
+_SMALL_FRAME = 64
+# The field is examined at as many points as make this much arithmetic, which is little beside a
+# run. There are limits both ways, and a field that takes a point at a time gets the fewest.
+_AFFORDABLE_ARITHMETIC = 2**15
+_FEWEST_POINTS = 40
+_MOST_POINTS = 1024
+# Of the power method. They give a spectral radius well enough to compare with a threshold.
+_ROUGH_ITERATIONS = 12
+# A span that falls short of a whole number of samples by this much does so by round-off.
+_SLIVER = 1e-9
 
 
 class RecordedRun:
@@ -31,12 +40,15 @@ class RecordedRun:
 
     def __init__(self, engine: Engine, t: float, start: Tangent, spans: Iterable[float]) -> None:
         """`spans` are those that fixed steps divide evenly."""
-        self.engine, self.system, self.solver = engine, engine.system, engine.solver
+        self.engine = engine
+        self.system = engine.system
+        self.problem = engine.system.problem
+        self.solver = engine.solver
         self.times: list[float] = []
         self.states: list[Tangent] = []
         self.counted = 0  # The index of the state at which the transient ends.
         self.began = t  # A resumed run began earlier.
-        counts = {abs(span): self.system.problem.steps(self.solver, span) for span in set(spans)}
+        counts = {abs(span): self.problem.steps(self.solver, span) for span in set(spans)}
         self.step = max((span / count for span, count in counts.items() if count), default=0.0)
         self.add(t, start)
 
@@ -70,9 +82,14 @@ class RecordedRun:
         return self.times[-1] - self.times[self.counted]
 
     @property
+    def span(self) -> float:
+        """The same, with the transient."""
+        return self.times[-1] - self.times[0]
+
+    @property
     def last_time(self) -> float:
         """The last at which the field was called. A map's inputs may end there."""
-        return self.times[-1] - self.system.discrete
+        return self.problem.last_call(self.times[-1])
 
     @cached_property
     def finished(self) -> Tensor:
@@ -106,7 +123,9 @@ class RecordedRun:
     @cached_property
     def capacity(self) -> int:
         """At how many points the Jacobian can be examined, for little beside the run's cost."""
-        affordable = _ARITHMETIC // max(self.operations.size, 1) if self.field.vectorised else 0
+        if not self.field.vectorised:
+            return _FEWEST_POINTS
+        affordable = _AFFORDABLE_ARITHMETIC // max(self.operations.size, 1)
         return min(max(affordable, _FEWEST_POINTS), _MOST_POINTS)
 
     def paths(self, members: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
@@ -127,29 +146,47 @@ class RecordedRun:
         points = self.points(times[kept], members, x[kept])
         return points, self.rates_at(points)
 
-    def rates_at(self, points: Points, iterations: int = 12) -> Tensor:
+    def rates_at(self, points: Points, iterations: int = _ROUGH_ITERATIONS) -> Tensor:
         """The spectral radius of A, (M,) in float64 on the CPU."""
         return spectral_radius(self.field.stability(points), points.x, iterations).cpu().double()
 
+    @property
+    def median_rate(self) -> float:
+        """The field's usual rate: the median of `local_rates`."""
+        _, rates = self.local_rates
+        return float(rates.median())
+
     @cached_property
     def sample_spacing(self) -> float:
-        """A time between samples that follows the orbits' turns. It is a whole number of steps."""
-        if self.system.discrete:
-            return 1
-        rate = float(self.local_rates[1].median())
-        spacing = abs(self.duration) / 256  # A field with no rate of its own can still turn.
-        if rate > 0:
-            spacing = min(spacing, math.tau / rate / SAMPLES_PER_TURN)
+        """A time between samples that follows the orbits. It is a whole number of steps."""
+        return self.problem.sample_spacing(self._spacing_that_resolves_turns)
+
+    def _spacing_that_resolves_turns(self) -> float:
+        spacing = abs(self.duration) / _FEWEST_SAMPLES
+        if self.median_rate > 0:
+            spacing = min(spacing, math.tau / self.median_rate / SAMPLES_PER_TURN)
         return math.copysign(self.whole_steps(spacing), self.duration)
 
     def whole_steps(self, span: float) -> float:
         """The nearest span that fixed steps cover, of at least one step."""
-        step = 1 if self.system.discrete else self.solver.dt if self.solver.fixed else None
-        return math.copysign(max(1, round(abs(span) / step)) * step, span) if step else span
+        step = self.problem.fixed_step(self.solver)
+        if step is None:
+            return span
+        count = max(1, round(abs(span) / step))
+        return math.copysign(count * step, span)
+
+    def latest_start(self, span: float) -> int:
+        """The index of the last state after the transient that leaves `span` of the run."""
+        return max(self.counted, self.before(self.times[-1] - span))
+
+    def spread_starts(self, span: float, most: int) -> list[int]:
+        """The indices of evenly spread states after the transient that leave `span` of the run."""
+        available = self.latest_start(span) - self.counted + 1
+        return (self.counted + evenly(available, most)).tolist()
 
     def before(self, t: float) -> int:
         """The index of the last state that does not come after t."""
-        sign = math.copysign(1, self.times[-1] - self.times[0])
+        sign = math.copysign(1, self.span)
         return max(0, bisect.bisect(self.times, sign * t, key=lambda time: sign * time) - 1)
 
     def restart(self, index: int, members: Tensor) -> Tangent:
@@ -166,36 +203,9 @@ class RecordedRun:
     ) -> tuple[Tensor, Tensor]:
         """Like `paths`, but at up to `most` evenly spaced times from one state on."""
         start, state = self.times[index], self.restart(index, members)
-        count = min(most, int((self.times[-1] - start) / spacing + 1e-9))
+        count = min(most, int((self.times[-1] - start) / spacing + _SLIVER))
         parts = [state.x[None, members]]
         for path, _ in walk(self.engine, state, start, spacing, count):
             parts.append(path.x[:, members])
         times = start + spacing * torch.arange(count + 1, dtype=torch.float64, device="cpu")
         return times, torch.cat(parts)
-
-
-def evenly(length: int, most: int) -> Tensor:
-    """Up to `most` evenly spread indices, from the first to the last."""
-    places = torch.linspace(0, length - 1, min(most, length), dtype=torch.float64, device="cpu")
-    return places.round().long()
-
-
-def only(state: Tangent, members: Tensor) -> Tangent:
-    """The state with all but these members marked as failed, so that an engine skips them."""
-    idle = torch.full_like(state.status, Status.STALLED)
-    rows = members.to(idle.device)
-    return replace(state, status=idle.index_put((rows,), state.status[rows]))
-
-
-def walk(
-    engine: Engine, state: Tangent, t: float, spacing: float, count: int
-) -> Iterator[tuple[Tangent, Growth]]:
-    """The states after `count` equal legs, with the growth in each, in pieces of bounded size."""
-    entries = sum(getattr(state, part.name).numel() for part in fields(Tangent))
-    at_once = max(1, _ENTRIES_AT_ONCE // entries)
-    for first in range(0, count, at_once):
-        indices = range(first, min(first + at_once, count))
-        legs: list[Leg] = [(t + index * spacing, spacing) for index in indices]
-        path, growth = engine.follow(state, legs, keep=True)
-        yield path, growth
-        state = path.at(-1)

@@ -5,8 +5,9 @@ from itertools import pairwise
 
 import torch
 
-from torchcdm.audit.record import RecordedRun, evenly
-from torchcdm.audit.steps import require_countable_step
+from torchcdm.audit.checklists import checklist, require_countable_step
+from torchcdm.audit.record import RecordedRun
+from torchcdm.audit.replay import evenly
 from torchcdm.engines import Engine, Growth, Tangent
 from torchcdm.engines.tangent import Leg, Tick, part_of
 
@@ -47,9 +48,9 @@ class RecordingEngine(Engine):
 
     def _pieces(self, t: float, span: float) -> list[Leg]:
         """Fixed steps are checked between a leg's ends too. Cutting it there changes no step."""
-        steps = None if self.system.discrete else self.solver.steps(span)
+        steps = checklist(self.system.problem).steps_to_check(self.solver, span)
         count = min(int(abs(span) / self._gap), steps // _LEAST_STEPS) if steps else 1
-        if not steps or count < 2:
+        if count < 2:
             return [(t, span)]
         edges = [piece * steps // count * span / steps for piece in range(count)] + [span]
         return [(t + start, end - start) for start, end in pairwise(edges)]

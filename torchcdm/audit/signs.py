@@ -5,72 +5,63 @@ true exponent stays put when the solver is tightened, and a false one falls.
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchcdm.audit.doubt import Doubt
-from torchcdm.audit.precision import relative_error, sharpen
-from torchcdm.audit.record import RecordedRun, evenly, walk
+from torchcdm.audit.precision import refine, relative_error
+from torchcdm.audit.record import RecordedRun
+from torchcdm.audit.replay import walk
 from torchcdm.engines import Engine, Tangent
+from torchcdm.methods import Solver
+
+QUARTERS = 4  # `late_growth` needs a running sum in each.
 
 # An exponent claims no sign unless it adds up to so many e-folds over the run, and so many late in
 # it. Shear alone gives less.
-_LEAST_GROWTH, _LEAST_LATE_GROWTH = 5.0, 2.0
+_LEAST_GROWTH = 5.0
+_LEAST_LATE_GROWTH = 2.0
 
-# The largest false exponent, in units of the field's rate, is taken as the first of these times
-# σ^(1/3) where there may be shear, and as the second times σ where there is none.
-_FROM_SHEAR, _FROM_BIAS = 3.0, 300.0
+# The largest false exponent of a map, in units of eps^(2/3).
+_FROM_ROUND_OFF = 30
+# That of a flow, in units of its rate: so many times σ^(1/3) where there may be shear, and so many
+# times σ where there is none.
+_FROM_SHEAR = 3.0
+_FROM_BIAS = 300.0
 # An orbit whose fastest rate is so many times its usual one, as near a collision, magnifies errors
 # without bound.
-_UNEVEN = 3.0
-_FREE = 400  # E-folds. Over a run with more, confirming costs under 3%, so it is always done.
+_UNEVEN_RATES = 3.0
+# A negative exponent within this factor of −λ may be the mirror image of λ.
+_MIRROR_FACTOR = 4
+# Over a run of more e-folds, confirming λ₁ costs under 3%, so it is always done.
+_ALWAYS_CONFIRMED = 400
 
-_QUICK_GROWTH, _QUICK_TURNS = 3.0, 2.0  # A quick test lasts for so many e-folds, and turns.
-_QUICK_LEGS = 4
-_AGREEMENT = 0.05  # In e-folds.
+# A quick test lasts for so many e-folds, and at least so many turns.
+_QUICK_GROWTH = 3.0
+_QUICK_TURNS = 2.0
+_QUICK_INTERVALS = 4
+# Its two runs differ by this factor in their tolerance, as halving RK4's step would.
+_QUICK_TIGHTENING = 16
+# Where the dtype allows no tighter tolerance, a looser one serves.
+_QUICK_LOOSENING = 4
+# In e-folds. Growth that errors feed differs by more.
+_AGREEMENT = 0.05
 
-_SLOW_GROWTH = 32.0  # A slow test lasts for so many e-folds.
-_SLOW_LEGS, _SLOW_TRIES = 64, 4
-_GAIN = 1e-4  # Its error, beside the run's. That divides a false exponent by 100 or more.
-# Shear makes a regular orbit's tangent vectors grow as t, which is 0.85 e-folds from the middle of
-# the second quarter of a stretch to that of the last.
-_LATE_GROWTH = 1.2
+# A slow test lasts for so many e-folds. Chaos may pause, so it is tried at several places.
+_SLOW_GROWTH = 32.0
+_SLOW_INTERVALS = 64
+_SLOW_TRIES = 4
+# Its error, beside the run's. That divides a false exponent by 100 or more.
+_SLOW_ERROR_SHARE = 1e-4
+# A true exponent keeps at least this share of its growth on some stretch.
 _SURVIVING_SHARE = 1 / 4
 
-
-def find_false_signs(
-    record: RecordedRun, sums: Tensor, members: Tensor, column: int
-) -> list[Doubt]:
-    """Of the members in a mask, those whose exponent in this column is positive only by error.
-
-    `sums` (H, B, k) is the log growth up to the end of each block, by falling exponent.
-    """
-    exponents = sums[-1] / record.duration
-    rate = exponents[:, column]
-    claimed = members & (sums[-1, :, column] > _LEAST_GROWTH)
-    if len(sums) < 4:
-        return []
-    claimed &= late_growth(sums[..., column]) > _LEAST_LATE_GROWTH
-    if not claimed.any():
-        return []
-    doubted = claimed & _could_be_error(record, exponents, column)
-    false = torch.zeros_like(doubted)
-    octaves = rate.log2().floor()  # Members with similar exponents are tested together.
-    for octave in octaves[doubted].unique().tolist():
-        members = (doubted & (octaves == octave)).nonzero()[:, 0]
-        if column == 0 and not record.system.discrete:
-            members = members[~_agrees_pathwise(record, members, rate)]
-        if len(members):
-            false[members] = ~_survives(record, members, rate, column)
-    if not false.any():
-        return []
-    reason = (
-        f"λ{column + 1} = {rate[false][0]:.3g} comes from numerical error, not from the dynamics: "
-        f"it does not survive a more accurate run. {remedy(record)}"
-    )
-    return [Doubt(false, reason)]
+# Shear makes a regular orbit's tangent vectors grow as t, which is 0.85 e-folds from the middle of
+# the second quarter of a stretch to that of the last.
+_BEYOND_SHEAR = 1.2
 
 
 def late_growth(sums: Tensor) -> Tensor:
@@ -78,33 +69,142 @@ def late_growth(sums: Tensor) -> Tensor:
 
     It takes medians, since a tangent vector's length can swing widely within one turn.
     """
-    _, second, _, last = sums.tensor_split(4)
+    _, second, _, last = sums.tensor_split(QUARTERS)
     return last.median(0).values - second.median(0).values
 
 
-def remedy(record: RecordedRun) -> str:
-    """How to make the solver's error smaller."""
-    if record.system.discrete:
-        return "Use float64."
-    option = "dt" if record.solver.fixed else "rtol"
-    return f"Use a smaller {option}{'' if record.dtype == torch.float64 else ', or float64'}."
+class SignTest(ABC):
+    """Finds the exponents that are positive only by error."""
+
+    def find_false(
+        self, record: RecordedRun, sums: Tensor, members: Tensor, column: int
+    ) -> list[Doubt]:
+        """Of the members in a mask, those whose exponent in this column is such.
+
+        `sums` (H, B, k) is the log growth up to the end of each block, by falling exponent.
+        """
+        if len(sums) < QUARTERS:
+            return []
+        claimed = members & _claims_growth(sums[..., column])
+        if not claimed.any():
+            return []
+        exponents = sums[-1] / record.duration
+        doubted = claimed & self._could_be_error(record, exponents, column)
+
+        rate = exponents[:, column]
+        false = torch.zeros_like(doubted)
+        octaves = rate.log2().floor()  # Members with similar exponents are tested together.
+        for octave in octaves[doubted].unique().tolist():
+            group = (doubted & (octaves == octave)).nonzero()[:, 0]
+            group = self._left_by_quick_test(record, group, rate, column)
+            if len(group):
+                false[group] = ~self._survives_slow_test(record, group, rate, column)
+        if not false.any():
+            return []
+        reason = (
+            f"λ{column + 1} = {rate[false][0]:.3g} comes from numerical error, not from the "
+            "dynamics: it does not survive a more accurate run. "
+            + record.problem.accuracy_remedy(record.solver, record.dtype)
+        )
+        return [Doubt(false, reason)]
+
+    @abstractmethod
+    def _could_be_error(self, record: RecordedRun, exponents: Tensor, column: int) -> Tensor:
+        """Which members (B,) need their exponent confirmed."""
+
+    @abstractmethod
+    def _left_by_quick_test(
+        self, record: RecordedRun, members: Tensor, rate: Tensor, column: int
+    ) -> Tensor:
+        """Those of these members that no cheap test confirms."""
+
+    @abstractmethod
+    def _slow_intervals(self, span: float) -> int:
+        """Into how many intervals a slow test of this span is cut."""
+
+    def _survives_slow_test(
+        self, record: RecordedRun, members: Tensor, rate: Tensor, column: int
+    ) -> Tensor:
+        """Whether some stretch still grows exponentially under the most accurate solver."""
+        span = min(_SLOW_GROWTH / float(rate[members].min()), record.duration)
+        count = self._slow_intervals(span)
+        spacing = record.problem.round_down(span / count)
+        expected = rate[members] * span / 2  # Late growth covers half of a stretch.
+        needed = (_SURVIVING_SHARE * expected).clamp(_BEYOND_SHEAR, _SURVIVING_SHARE * _SLOW_GROWTH)
+
+        refined = refine(record, members, span, _SLOW_ERROR_SHARE)
+        survives = torch.zeros_like(members, dtype=torch.bool)
+        for index in record.spread_starts(span, _SLOW_TRIES):
+            pending = (~survives).nonzero()[:, 0]
+            if not len(pending):
+                break
+            start = refined.start(record.restart(index, members), members[pending])
+            growth = _growth(refined.engine, start, record.times[index], spacing, count, column)
+            late = late_growth(growth)[refined.rows(members[pending])]
+            fell = late < needed[pending]  # A replay that failed, with NaN, refutes nothing.
+            survives[pending] = ~fell
+        return survives
 
 
-def _could_be_error(record: RecordedRun, exponents: Tensor, column: int) -> Tensor:
-    rate = exponents[:, column]
-    if record.system.discrete:  # Its only error is round-off.
-        blurred = rate < 30 * torch.finfo(record.dtype).eps ** (2 / 3)
-        return blurred & (record.dtype != torch.float64)
-    rates = record.local_rates[1]
-    usual, fastest = float(rates.median()), float(rates.max())
-    error = relative_error(record.solver, record.dtype, usual)
-    from_shear = math.inf if fastest > _UNEVEN * usual else _FROM_SHEAR * error ** (1 / 3) * fastest
-    # Shear keeps areas, so the exponent that it gives has a mirror image among the negative ones.
-    ratios = exponents / -rate[:, None]
-    unseen = ratios[:, -1] < 4 if exponents.shape[1] < record.system.n else False
-    mirrored = ((ratios > 1 / 4) & (ratios < 4)).any(1) | unseen
-    reachable = rate < torch.where(mirrored, from_shear, _FROM_BIAS * error * fastest)
-    return reachable | (rate * record.duration > _FREE) & (column == 0)
+class MapSignTest(SignTest):
+    """A map's only error is round-off, so only a wider dtype can test it."""
+
+    def _could_be_error(self, record: RecordedRun, exponents: Tensor, column: int) -> Tensor:
+        largest_false = _FROM_ROUND_OFF * torch.finfo(record.dtype).eps ** (2 / 3)
+        has_wider_dtype = record.dtype != torch.float64
+        return (exponents[:, column] < largest_false) & has_wider_dtype
+
+    def _left_by_quick_test(
+        self, record: RecordedRun, members: Tensor, rate: Tensor, column: int
+    ) -> Tensor:
+        return members
+
+    def _slow_intervals(self, span: float) -> int:
+        return min(_SLOW_INTERVALS, int(span))
+
+
+class FlowSignTest(SignTest):
+    """A flow can also be run again with other steps."""
+
+    def _could_be_error(self, record: RecordedRun, exponents: Tensor, column: int) -> Tensor:
+        _, rates = record.local_rates
+        fastest = float(rates.max())
+        error = relative_error(record.engine, record.median_rate)
+        from_bias = _FROM_BIAS * error * fastest
+        from_shear = _FROM_SHEAR * error ** (1 / 3) * fastest
+        if fastest > _UNEVEN_RATES * record.median_rate:
+            from_shear = math.inf
+        may_shear = _may_have_mirror_image(exponents, column, record.system.n)
+
+        rate = exponents[:, column]
+        within_reach = rate < torch.where(may_shear, from_shear, from_bias)
+        if column > 0:
+            return within_reach
+        return within_reach | (rate * record.duration > _ALWAYS_CONFIRMED)
+
+    def _left_by_quick_test(
+        self, record: RecordedRun, members: Tensor, rate: Tensor, column: int
+    ) -> Tensor:
+        if column > 0:  # Two runs would part at the rate λ₁ before a smaller exponent showed.
+            return members
+        return members[~_agrees_pathwise(record, members, rate)]
+
+    def _slow_intervals(self, span: float) -> int:
+        return _SLOW_INTERVALS
+
+
+def _claims_growth(sums: Tensor) -> Tensor:
+    return (sums[-1] > _LEAST_GROWTH) & (late_growth(sums) > _LEAST_LATE_GROWTH)
+
+
+def _may_have_mirror_image(exponents: Tensor, column: int, n: int) -> Tensor:
+    """Shear keeps areas, so an exponent λ that it gives comes with one near −λ."""
+    ratios = exponents / -exponents[:, column, None]
+    is_seen = ((ratios > 1 / _MIRROR_FACTOR) & (ratios < _MIRROR_FACTOR)).any(1)
+    if exponents.shape[1] == n:
+        return is_seen
+    may_be_unmeasured = ratios[:, -1] < _MIRROR_FACTOR
+    return is_seen | may_be_unmeasured
 
 
 def _agrees_pathwise(record: RecordedRun, members: Tensor, rate: Tensor) -> Tensor:
@@ -112,48 +212,38 @@ def _agrees_pathwise(record: RecordedRun, members: Tensor, rate: Tensor) -> Tens
 
     Growth that errors feed differs between them at once. That of chaos differs only much later.
     """
-    usual = float(record.local_rates[1].median())
     span = _QUICK_GROWTH / float(rate[members].min())
-    span = min(max(span, _QUICK_TURNS * math.tau / usual if usual else 0), record.duration)
-    index = max(record.counted, record.before(record.times[-1] - span))
-    start, spacing = record.restart(index, members), record.whole_steps(span / _QUICK_LEGS)
-    solver = record.solver.pinned()
+    if record.median_rate:
+        span = max(span, _QUICK_TURNS * math.tau / record.median_rate)
+    span = min(span, record.duration)
+    index = record.latest_start(span)
+    start = record.restart(index, members)
+    spacing = record.whole_steps(span / _QUICK_INTERVALS)
+
+    def growth(engine: Engine) -> Tensor:
+        return _growth(engine, start, record.times[index], spacing, _QUICK_INTERVALS, 0)[:, members]
+
+    own = growth(record.engine)
+    other = growth(record.engine.with_solver(_with_other_steps(record.solver, record.dtype)))
+    agrees = ((own - other).abs() < _AGREEMENT).all(0)
+    return agrees & (other[-1] > _BEYOND_SHEAR)
+
+
+def _with_other_steps(solver: Solver, dtype: torch.dtype) -> Solver:
+    """The same method, since the engine is reused."""
+    solver = solver.pinned()
     if solver.fixed and solver.dt:
-        other = replace(solver, dt=solver.dt / 2)
-    else:
-        other = replace(solver, rtol=solver.tolerance(record.dtype) / 16)
-        if other.tolerance(record.dtype) > solver.tolerance(record.dtype) / 2:
-            other = replace(solver, rtol=solver.tolerance(record.dtype) * 4)  # None is tighter.
-    own, again = (
-        _growth(engine, start, record.times[index], spacing, _QUICK_LEGS, 0)[:, members]
-        for engine in (record.engine, record.engine.with_solver(other))
-    )
-    return ((own - again).abs() < _AGREEMENT).all(0) & (again[-1] > _LATE_GROWTH)
-
-
-def _survives(record: RecordedRun, members: Tensor, rate: Tensor, column: int) -> Tensor:
-    """Whether some stretch of the run still grows exponentially under the most accurate solver."""
-    span = min(_SLOW_GROWTH / float(rate[members].min()), record.duration)
-    latest = max(record.counted, record.before(record.times[-1] - span))
-    legs = min(_SLOW_LEGS, int(span)) if record.system.discrete else _SLOW_LEGS
-    spacing = span // legs if record.system.discrete else span / legs
-    needed = (_SURVIVING_SHARE * rate[members] * span / 2).clamp(_LATE_GROWTH, _SLOW_GROWTH / 4)
-    sharper = sharpen(record, members, span, _GAIN)
-    survives = torch.zeros_like(members, dtype=torch.bool)
-    for index in (record.counted + evenly(latest - record.counted + 1, _SLOW_TRIES)).tolist():
-        pending = (~survives).nonzero()[:, 0]
-        if not len(pending):
-            break
-        start = sharper.start(record.restart(index, members), members[pending])
-        growth = _growth(sharper.engine, start, record.times[index], spacing, legs, column)
-        late = late_growth(growth)[sharper.rows(members[pending])]
-        survives[pending] = ~(late < needed[pending])
-    return survives
+        return replace(solver, dt=solver.dt / 2)
+    tolerance = solver.tolerance(dtype)
+    tighter = replace(solver, rtol=tolerance / _QUICK_TIGHTENING)
+    if tighter.tolerance(dtype) <= tolerance / 2:
+        return tighter
+    return replace(solver, rtol=tolerance * _QUICK_LOOSENING)
 
 
 def _growth(
-    engine: Engine, start: Tangent, t: float, spacing: float, legs: int, column: int
+    engine: Engine, start: Tangent, t: float, spacing: float, count: int, column: int
 ) -> Tensor:
-    """The log growth of one column up to the end of each leg, (legs, B)."""
-    logs = [growth.logs[..., column] for _, growth in walk(engine, start, t, spacing, legs)]
+    """The log growth of one column up to the end of each interval, (count, B)."""
+    logs = [growth.logs[..., column] for _, growth in walk(engine, start, t, spacing, count)]
     return torch.cat(logs).cpu().double().cumsum(0)

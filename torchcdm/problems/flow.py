@@ -1,17 +1,25 @@
 """Ordinary differential equations."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchcdm.errors import FieldError, warn
 from torchcdm.methods import Method, Solver
-from torchcdm.problems.problem import Problem, Time
+from torchcdm.problems.problem import Problem, Value
 
 # A flow's first argument may have any name, such as s for arc length. These are not times.
 _STATE_NAMES = {"x", "state", "obs"}
+
+# An adaptive method's errors add up to at most so many tolerances in 1/rate of time.
+_TOLERANCES_PER_RADIAN = 4
+# Below this, float64's own round-off takes over.
+_FINEST_RTOL = 1e-14
+# A fixed step is cut into at most so many, which bounds the cost for a method of low order.
+_MOST_SUBSTEPS = 16
 
 
 @dataclass(frozen=True)
@@ -40,20 +48,48 @@ class Flow(Problem):
     def fixed_step(self, solver: Solver) -> float | None:
         return solver.dt if solver.fixed else None
 
+    def truncation_error(self, solver: Solver, dtype: torch.dtype, rate: Value) -> Value:
+        step = self.fixed_step(solver)
+        if step is None:
+            return 0 * rate + _TOLERANCES_PER_RADIAN * solver.tolerance(dtype)
+        order = solver.scheme.order
+        return (rate * step) ** order / math.factorial(order)
+
+    def refined(self, solver: Solver, dtype: torch.dtype, share: float) -> Solver:
+        """The method stays, so that the error falls as predicted and the kernel can be reused."""
+        step = self.fixed_step(solver)
+        if step is None:
+            rtol = max(share * solver.tolerance(dtype), _FINEST_RTOL)
+            return replace(solver.pinned(), rtol=rtol, atol=solver.atol and share * solver.atol)
+        substeps = math.ceil(share ** (-1 / solver.scheme.order))
+        return replace(solver, dt=step / min(substeps, _MOST_SUBSTEPS))
+
+    def accuracy_remedy(self, solver: Solver, dtype: torch.dtype) -> str:
+        option = "dt" if solver.fixed else "rtol"
+        if dtype == torch.float64:
+            return f"Use a smaller {option}."
+        return f"Use a smaller {option}, or float64."
+
     def last_call(self, end: float) -> float:
         return end
 
     def time_within(self, start: float, span: float, fraction: float) -> float:
         return start + fraction * span
 
-    def round_down(self, t: Time) -> Time:
+    def round_down(self, t: Value) -> Value:
         return t
 
     def call_times(self, times: Tensor, end: float) -> Tensor:
         return times
 
+    def sample_spacing(self, resolving_turns: Callable[[], float]) -> float:
+        return resolving_turns()
+
     def clock_error(self, eps: float) -> float:
         return eps
+
+    def describe_span(self, span: float) -> str:
+        return f"{span:.5g}"
 
     def require_times(self, name: str, times: Sequence[float]) -> None:
         """Every real time exists."""

@@ -1,7 +1,7 @@
 """Systems in discrete time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcdm.methods import Iteration, Method, Solver
 from torchcdm.problems.names import INPUT_NAMES, TIME_NAMES
-from torchcdm.problems.problem import Problem, Time
+from torchcdm.problems.problem import Problem, Value
 
 # With one of these first, a second argument named u is the state, as in a PDE's step(i, u).
 _STEP_NAMES = TIME_NAMES | {"i", "j", "k", "n", "step", "index", "idx", "it"}
@@ -45,20 +45,35 @@ class IteratedMap(Problem):
     def fixed_step(self, solver: Solver) -> float:
         return 1
 
+    def truncation_error(self, solver: Solver, dtype: torch.dtype, rate: Value) -> Value:
+        return 0 * rate
+
+    def refined(self, solver: Solver, dtype: torch.dtype, share: float) -> Solver:
+        return solver
+
+    def accuracy_remedy(self, solver: Solver, dtype: torch.dtype) -> str:
+        return "Use float64."
+
     def last_call(self, end: float) -> float:
         return end - 1
 
     def time_within(self, start: float, span: float, fraction: float) -> float:
         return min(start + math.floor(fraction * span), self.last_call(start + span))
 
-    def round_down(self, t: Time) -> Time:
+    def round_down(self, t: Value) -> Value:
         return t // 1
 
     def call_times(self, times: Tensor, end: float) -> Tensor:
         return self.round_down(times).clamp(max=self.last_call(end))
 
+    def sample_spacing(self, resolving_turns: Callable[[], float]) -> float:
+        return 1
+
     def clock_error(self, eps: float) -> float:
         return 0.0
+
+    def describe_span(self, span: float) -> str:
+        return f"{span:.0f} steps"
 
     def require_times(self, name: str, times: Sequence[float]) -> None:
         for t in times:

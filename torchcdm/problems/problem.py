@@ -1,7 +1,7 @@
 """What every kind of system must say about itself."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar, TypeVar
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchcdm.methods import Method, Solver
 
-Time = TypeVar("Time", float, Tensor)
+Value = TypeVar("Value", float, Tensor)
 
 
 class Problem(ABC):
@@ -51,6 +51,20 @@ class Problem(ABC):
     def fixed_step(self, solver: Solver) -> float | None:
         """The length of a step, or None if the method chooses its own."""
 
+    # How accurate its steps are.
+
+    @abstractmethod
+    def truncation_error(self, solver: Solver, dtype: torch.dtype, rate: Value) -> Value:
+        """A generous bound on the relative error, round-off aside, made in 1/`rate` of time."""
+
+    @abstractmethod
+    def refined(self, solver: Solver, dtype: torch.dtype, share: float) -> Solver:
+        """Options that leave about this share of the truncation error."""
+
+    @abstractmethod
+    def accuracy_remedy(self, solver: Solver, dtype: torch.dtype) -> str:
+        """A sentence that tells the user how to make the numerical error smaller."""
+
     # How its time is counted.
 
     @abstractmethod
@@ -62,7 +76,7 @@ class Problem(ABC):
         """A time at which the field may be called, about this far through a run."""
 
     @abstractmethod
-    def round_down(self, t: Time) -> Time:
+    def round_down(self, t: Value) -> Value:
         """The latest time, or the longest span, that exists and does not exceed t."""
 
     @abstractmethod
@@ -70,8 +84,16 @@ class Problem(ABC):
         """For any times of a run up to `end`, the nearest at which the field may be called."""
 
     @abstractmethod
+    def sample_spacing(self, resolving_turns: Callable[[], float]) -> float:
+        """A time between samples that follows an orbit. The argument measures one, if asked."""
+
+    @abstractmethod
     def clock_error(self, eps: float) -> float:
         """The relative error of the time that the field is given, in a dtype of precision eps."""
+
+    @abstractmethod
+    def describe_span(self, span: float) -> str:
+        """A length of time, for a message."""
 
     @abstractmethod
     def require_times(self, name: str, times: Sequence[float]) -> None:

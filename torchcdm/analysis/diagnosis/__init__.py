@@ -1,5 +1,13 @@
-"""From a run to a verdict: `survey` replays it, `evidence` and `recurrence` test it, `verdicts`
-holds the rules, and `report` and `figures` show the result. `examination` joins them.
+"""From a run to a verdict.
+
+| Step | Modules |
+|---|---|
+| Replay the run, and sample the field along it | `replays`, `samples`, `angles`, `orbits` |
+| Gather the evidence | `exponents`, `motion`, `shapes`, `checks` |
+| Decide | `verdicts` |
+| Show the result | `report`, `figures` |
+
+`examination` joins the steps into a `Report`. `kinds` says how flows and maps are measured.
 """
 
 from torchcdm.analysis.diagnosis.examination import diagnose

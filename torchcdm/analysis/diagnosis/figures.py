@@ -7,7 +7,7 @@ from functools import partial
 from matplotlib.axes import Axes
 
 from torchcdm import plots
-from torchcdm.analysis.diagnosis.survey import Orbit
+from torchcdm.analysis.diagnosis.orbits import Orbit
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.io.page import Figures
 

@@ -1,7 +1,7 @@
-"""Whether an orbit closes, and whether it fills a fixed set evenly.
+"""Whether an evenly sampled path closes.
 
-Exponents cannot tell a torus from a closed orbit with a conserved quantity, nor a map's fixed
-point from its cycles. The shape of the orbit can.
+A path y is (T, n), in variables of size 1. Rates are per sample: `pull` is that at which a cycle
+would attract, and `error` that at which numerical error builds up.
 """
 
 import math
@@ -10,27 +10,46 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-_STENCIL = 8  # Samples through which an interpolating polynomial passes.
-SHORTEST_PATH = 2 * _STENCIL
-_WIDEST_GAP = 2e-4  # Of the orbit's size. A wider one is never put down to numerical error.
-_NEARLY_THERE = 0.03  # The distance still to go to an attracting cycle, of the orbit's size.
-_STEADY, _STEADY_MISS = 1e-3, 1e-2  # Changes in the averages of the orbit, and of its near miss.
-_POWERS = np.arange(_STENCIL + 1)
-_FIT = np.linalg.inv((_POWERS - _STENCIL / 2)[:, None] ** _POWERS).T  # Samples to coefficients.
+from torchcdm.analysis.diagnosis.averages import averages_converge
 
+# Of the orbit's size. A wider gap is never put down to numerical error.
+_WIDEST_GAP = 2e-4
+# An orbit this near to an attracting cycle, as a share of its size, will end on it.
+_NEARLY_THERE = 0.03
+# The averages of the gap at a return agree within this. It is small, and so noisier than the orbit.
+_STEADY_GAP = 1e-2
 
-@dataclass
-class Shape:
-    """What is known of one member's orbit."""
+# A map's gaps are measured at so many places, and the largest third is set aside, since an angle
+# may wrap on one side of a pair.
+_MAP_PLACES = 9
+# A difference of over this share of a variable's range is such a wrap.
+_WRAP = 0.9
+# A map is not interpolated, so a gap this narrow is already a true one.
+_NARROWEST_MAP_GAP = _WIDEST_GAP / 10
+# Round-off adds up over a long period, but to no more than this share of its square root.
+_ROUNDING_CAP = 1 / 16
 
-    period: float | None = None
-    open_for: float = 0.0  # For so long it did not close, nor come any nearer to closing.
-    steady: bool = False  # Its averages converge as fast as only a regular orbit's do.
-    neutral_for: float = 0.0  # Beyond the run, for so long neighbours neither fled nor closed in.
-
-    @property
-    def torus(self) -> bool:
-        return self.steady and self.open_for > 0
+# A flow is interpolated by a polynomial of this degree, which is exact enough at 32 samples a turn.
+_DEGREE = 8
+SHORTEST_PATH = 2 * _DEGREE
+_POWERS = np.arange(_DEGREE + 1)
+_SAMPLES_TO_COEFFICIENTS = np.linalg.inv((_POWERS - _DEGREE / 2)[:, None] ** _POWERS).T
+# Of Gauss and Newton's method, for the point of such a curve that is nearest to another.
+_ITERATIONS = 6
+# Each sample is joined by two later ones, so many apart, so that a return must match in its
+# direction and in the drive's phase too.
+_DELAY = 2
+# A return comes more than so many samples after the start.
+_SHORTEST_LAG = 2
+# Where the orbit hardly moves, as beside a saddle, nearness is no sign of a return. So a gap is at
+# most so many times the distance between two samples there.
+_MOST_SAMPLE_DISTANCES = 3
+# How nearly a second return takes twice as long, and a period is a multiple of an earlier return.
+_DOUBLE_TOLERANCE = 0.02
+_MULTIPLE_TOLERANCE = 0.01
+# An orbit is open if it has so many returns, and each misses by so many times its uncertainty.
+_FEWEST_RETURNS = 8
+_CLEAR_MISS = 3
 
 
 @dataclass(frozen=True)
@@ -38,70 +57,125 @@ class Closure:
     """What the returns of one path show."""
 
     lag: float | None = None  # The least period, in samples.
-    open: bool = False  # No return comes anywhere near closing.
-    steady: bool = False  # The gap at the nearest return is regular too.
+    is_open: bool = False  # No return comes anywhere near closing.
+    misses_steadily: bool = False  # The gap at the nearest return is regular, as on a torus.
+
+    def period(self, spacing: float) -> float | None:
+        return None if self.lag is None else self.lag * spacing
 
 
-def map_closure(autonomous: bool, y: np.ndarray, pull: float, error: float) -> Closure:
-    """Of the states y (T, n). Rates are per step."""
+def map_closure(y: np.ndarray, pull: float, error: float, autonomous: bool) -> Closure:
+    """For a map, whose returns fall on its samples."""
     lags = np.arange(1, len(y) // 2 + 1)
-    ends = np.linspace(len(y) // 2, len(y) - 1, 9).astype(int)
-    gaps = np.sort([np.abs(y[end] - y[end - lags]).max(1) for end in ends], 0)
-    gaps = gaps[len(ends) * 2 // 3]  # Not the largest: an angle may wrap on one side of a pair.
-    nearest = np.minimum.accumulate(gaps[:-1])
-    to_go = _NEARLY_THERE * -np.expm1(-pull * lags) * np.concatenate([[0.0], nearest])
-    allowed = np.maximum(np.minimum(error * lags, math.sqrt(error) / 16), to_go)
+    ends = np.linspace(len(y) // 2, len(y) - 1, _MAP_PLACES).astype(int)
+    gaps_at_ends = [np.abs(y[end] - y[end - lags]).max(1) for end in ends]
+    gaps = np.sort(gaps_at_ends, 0)[_MAP_PLACES * 2 // 3]
+
+    # A cycle's size is that of the least distance between its points.
+    cycle_sizes = np.concatenate([[0.0], np.minimum.accumulate(gaps[:-1])])
+    from_approach = _gap_near_a_cycle(pull, lags) * cycle_sizes
+    from_rounding = np.minimum(error * lags, _ROUNDING_CAP * math.sqrt(error))
+    allowed = np.maximum(from_rounding, from_approach)
     for lag in lags[gaps <= allowed]:
         # One return is enough for an autonomous map. A drive may do anything between two.
         if autonomous or np.abs(y[lag:] - y[:-lag]).max() <= allowed[lag - 1]:
             return Closure(float(lag))
-    lag = int(gaps[: len(lags) // 2].argmin()) + 1
-    miss = y[lag:] - y[:-lag]
-    wraps = np.abs(miss) > 0.9 * np.ptp(y, axis=0)
-    miss = np.where(wraps, np.median(miss, 0), miss)
-    wide = gaps.min() > _WIDEST_GAP * np.ptp(y, axis=0).max() / 10
-    return Closure(open=bool(wide), steady=_misses_steadily(miss, error * lag))
+
+    extent = np.ptp(y, axis=0)
+    nearest = int(gaps[: len(lags) // 2].argmin()) + 1
+    miss = y[nearest:] - y[:-nearest]
+    miss = np.where(np.abs(miss) > _WRAP * extent, np.median(miss, 0), miss)
+    return Closure(
+        is_open=bool(gaps.min() > _NARROWEST_MAP_GAP * extent.max()),
+        misses_steadily=_misses_steadily(miss, error * nearest),
+    )
 
 
 def flow_closure(y: np.ndarray, pull: float, error: float) -> Closure:
-    """The same for a flow, whose returns fall between the samples. Rates are per sample."""
-    extent, delay = np.ptp(y, axis=0).max(), 2
+    """For a flow, whose returns fall between its samples."""
+    extent = np.ptp(y, axis=0).max()
     if extent == 0:
         return Closure()
-    y = np.concatenate([y[: -2 * delay], y[delay:-delay], y[2 * delay :]], 1) / extent
-    windows = sliding_window_view(y, _STENCIL + 1, axis=0)  # Centred on y[_STENCIL // 2 :].
-    centres = windows[..., _STENCIL // 2]
-    roughness = np.abs(np.diff(y, _STENCIL, axis=0)).max(1) / 2**_STENCIL
-    start = int(roughness[: len(roughness) // 3 + 1].argmin())
-    distance = np.square(centres - centres[start]).sum(1)
-    dips = 1 + np.flatnonzero((distance[1:-1] < distance[:-2]) & (distance[1:-1] <= distance[2:]))
-    dips = dips[dips > start + 2]
-    if not len(dips):
+    delayed = np.concatenate([y[: -2 * _DELAY], y[_DELAY:-_DELAY], y[2 * _DELAY :]], 1)
+    returns = _Returns(delayed / extent)
+    if not len(returns.lags):
         return Closure()
-    offsets, gaps = _nearest(windows[dips] - centres[start, :, None])
-    lags = dips + offsets - start
-    doubt = roughness[dips] + error * lags / extent
-    to_go = _NEARLY_THERE * -np.expm1(-pull * lags)
-    # Where the orbit hardly moves, as beside a saddle, nearness is no sign of a return.
-    stride = np.abs(centres[start + 1] - centres[start]).max()
-    closed = gaps <= doubt.clip(max=min(_WIDEST_GAP, 3 * stride))
-    closed |= gaps + roughness[dips] <= to_go
-    # Orbits that linger ever longer at saddles also return, but not twice in the same time.
-    again = np.abs(lags[:, None] / lags - 2) < 0.02
-    closed &= (again & (gaps < _NEARLY_THERE)[:, None]).any(0)
+    uncertainty = returns.interpolation_error + error * returns.lags / extent
+
+    closed = _closes(returns, uncertainty, pull) & _comes_twice(returns)
     if closed.any():
-        lag = lags[closed][0]
-        # An orbit that nears its cycle from alternate sides closes first after two turns.
-        for earlier, gap in zip(lags[lags < lag], gaps, strict=False):
-            if pull and gap < _NEARLY_THERE and abs(lag / earlier - round(lag / earlier)) < 0.01:
-                return Closure(float(earlier))
-        return Closure(float(lag))
-    if len(dips) < 8 or (gaps <= 3 * doubt).any():
+        return Closure(_least_period(returns, returns.lags[closed][0], pull))
+    if len(returns.lags) < _FEWEST_RETURNS or (returns.gaps <= _CLEAR_MISS * uncertainty).any():
         return Closure()
-    best = int(np.where(lags < len(y) / 4, gaps, np.inf).argmin())
-    whole = dips[best] - start
-    later = windows[whole:] @ (_FIT @ offsets[best] ** _POWERS)
-    return Closure(open=True, steady=_misses_steadily(later - centres[:-whole], doubt[best]))
+    leaves_enough_to_average = returns.lags < len(delayed) / 4
+    nearest = int(np.where(leaves_enough_to_average, returns.gaps, np.inf).argmin())
+    steadily = _misses_steadily(returns.misses(nearest), uncertainty[nearest])
+    return Closure(is_open=True, misses_steadily=steadily)
+
+
+class _Returns:
+    """The times at which a path comes nearest to an early point of its own, where it is smoothest.
+
+    Attributes:
+        lags: (R,), in samples and fractions of one.
+        gaps: (R,), the distances that remain.
+        interpolation_error: (R,), of each gap.
+        sample_distance: how far the path moves in one sample at that point.
+    """
+
+    def __init__(self, y: np.ndarray) -> None:
+        self._windows = sliding_window_view(y, _DEGREE + 1, axis=0)
+        self._centres = centres = self._windows[..., _DEGREE // 2]
+        roughness = np.abs(np.diff(y, _DEGREE, axis=0)).max(1) / 2**_DEGREE
+        start = int(roughness[: len(roughness) // 3 + 1].argmin())  # Two periods must follow.
+
+        distance = np.square(centres - centres[start]).sum(1)
+        is_minimum = (distance[1:-1] < distance[:-2]) & (distance[1:-1] <= distance[2:])
+        minima = 1 + np.flatnonzero(is_minimum)
+        minima = minima[minima > start + _SHORTEST_LAG]
+
+        self._whole_lags = minima - start
+        self._offsets, self.gaps = _nearest(self._windows[minima] - centres[start, :, None])
+        self.lags = minima + self._offsets - start
+        self.interpolation_error = roughness[minima]
+        self.sample_distance = np.abs(centres[start + 1] - centres[start]).max()
+
+    def misses(self, index: int) -> np.ndarray:
+        """y(t + lag) − y(t) all along the path, for the lag of one return."""
+        whole = self._whole_lags[index]
+        weights = _SAMPLES_TO_COEFFICIENTS @ self._offsets[index] ** _POWERS
+        misses: np.ndarray = self._windows[whole:] @ weights - self._centres[:-whole]
+        return misses
+
+
+def _closes(returns: _Returns, uncertainty: np.ndarray, pull: float) -> np.ndarray:
+    """Which gaps are numerical error, or what is left of the approach to a cycle."""
+    widest = min(_WIDEST_GAP, _MOST_SAMPLE_DISTANCES * returns.sample_distance)
+    is_error = returns.gaps <= uncertainty.clip(max=widest)
+    at_most = returns.gaps + returns.interpolation_error
+    return is_error | (at_most <= _gap_near_a_cycle(pull, returns.lags))
+
+
+def _comes_twice(returns: _Returns) -> np.ndarray:
+    """Orbits that linger ever longer at saddles also return, but not twice in the same time."""
+    is_double = np.abs(returns.lags[:, None] / returns.lags - 2) < _DOUBLE_TOLERANCE
+    is_near = returns.gaps < _NEARLY_THERE
+    return np.asarray((is_double & is_near[:, None]).any(0))
+
+
+def _least_period(returns: _Returns, lag: float, pull: float) -> float:
+    """An orbit that nears its cycle from alternate sides closes first after two turns."""
+    if pull:
+        for earlier in returns.lags[(returns.lags < lag) & (returns.gaps < _NEARLY_THERE)]:
+            turns = lag / earlier
+            if abs(turns - round(turns)) < _MULTIPLE_TOLERANCE:
+                return float(earlier)
+    return float(lag)
+
+
+def _gap_near_a_cycle(pull: float, lags: np.ndarray) -> np.ndarray:
+    """How far an orbit that is nearly on a cycle of size 1 moves towards it in each lag."""
+    return _NEARLY_THERE * -np.expm1(-pull * lags)
 
 
 def _misses_steadily(miss: np.ndarray, error: float) -> bool:
@@ -109,37 +183,19 @@ def _misses_steadily(miss: np.ndarray, error: float) -> bool:
 
     It shrinks on the way to a weakly attracting cycle, and is erratic in a narrow band of chaos.
     """
-    return bool(np.ptp(miss, axis=0).max() <= error) or is_steady(miss, error, _STEADY_MISS)
+    is_constant = bool(np.ptp(miss, axis=0).max() <= error)
+    return is_constant or averages_converge(miss, error, _STEADY_GAP)
 
 
 def _nearest(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where the polynomial through each window (R, n, stencil) is nearest 0, and how near."""
-    coefficients = windows @ _FIT
-    slopes, s = coefficients[..., 1:] * _POWERS[1:], np.zeros(len(windows))
-    for _ in range(6):
-        monomials = s[:, None, None] ** _POWERS
-        value, slope = (coefficients * monomials).sum(2), (slopes * monomials[..., :-1]).sum(2)
-        s = (s - (value * slope).sum(1) / np.square(slope).sum(1).clip(min=1e-300)).clip(-1, 1)
-    return s, np.abs(value).max(1)
-
-
-def is_steady(y: np.ndarray, error: float, tolerance: float = _STEADY) -> bool:
-    """Whether smoothly weighted averages over the two halves of y (T, n) agree.
-
-    On a torus they converge faster than any power of T. Chaos gives 1/√T, and a spiral drifts.
-    """
-    half, low, extent = len(y) // 2, y.min(0), np.ptp(y, axis=0)
-    moving = extent > max(_STEADY * extent.max(), error)
-    if half < 100 or not moving.any():
-        return False
-    u = (y[:, moving] - low[moving]) / extent[moving]
-    s = (np.arange(half) + 0.5) / half
-    weights = np.exp(-1 / (s * (1 - s)))
-
-    def change(values: np.ndarray) -> np.ndarray:
-        return np.abs(weights @ (values[:half] - values[-half:])) / weights.sum()
-
-    plain = np.maximum(change(2 * u), change((2 * u - 1) ** 2))
-    wrapped = change(np.exp(2j * np.pi * u))  # Smooth for an angle that jumps back to 0.
-    wrapped[np.diff(np.sort(u, 0), axis=0).max(0) > 0.05] = np.inf  # An angle leaves no holes.
-    return bool((np.minimum(plain, wrapped) < tolerance).all())
+    """Where the polynomial through each window (R, n, samples) is nearest 0, and how near."""
+    coefficients = windows @ _SAMPLES_TO_COEFFICIENTS
+    slope_coefficients = coefficients[..., 1:] * _POWERS[1:]
+    offsets = np.zeros(len(windows))
+    for _ in range(_ITERATIONS):
+        monomials = offsets[:, None, None] ** _POWERS
+        value = (coefficients * monomials).sum(2)
+        slope = (slope_coefficients * monomials[..., :-1]).sum(2)
+        squared_slope = np.square(slope).sum(1).clip(min=np.finfo(float).tiny)
+        offsets = (offsets - (value * slope).sum(1) / squared_slope).clip(-1, 1)
+    return offsets, np.abs(value).max(1)

@@ -1,14 +1,22 @@
 """The result of a diagnosis."""
 
-import math
 import textwrap
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, TypedDict
 
 from torch import Tensor
 
 from torchcdm.aliases import PathLike
-from torchcdm.analysis.diagnosis.survey import Orbit
+from torchcdm.analysis.diagnosis.checks import Check
+from torchcdm.analysis.diagnosis.formatting import (
+    MISSING,
+    WIDTH,
+    Table,
+    format_count,
+    format_estimate,
+    table_lines,
+)
+from torchcdm.analysis.diagnosis.orbits import Orbit
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.io.formats.documents import (
     CheckDocument,
@@ -17,44 +25,51 @@ from torchcdm.io.formats.documents import (
     report_json,
     write_report,
 )
+from torchcdm.problems import PROBLEMS
 
 # A page shows so many members and exponents at most. The JSON has them all.
 _PAGE_MEMBERS = 32
 _PAGE_EXPONENTS = 20
-_PRINTED_MEMBERS, _PRINTED_EXPONENTS, _WIDTH = 8, 6, 100
-_CHECKS = {"sum": "sum", "zero": "zero exponent", "drift": "drift"}
+# A printed report fits on a screen.
+_PRINTED_MEMBERS = 8
+_PRINTED_EXPONENTS = 6
+_CHECK_LABELS = {"sum": "sum", "zero": "zero exponent", "drift": "drift"}
 
-Table = list[list[str]]
 
+class _Setting(TypedDict):
+    """The system and the run."""
 
-class Check(NamedTuple):
-    """A value that should be zero, and how far off it may be. NaN where it does not apply."""
-
-    value: Tensor
-    limit: Tensor
-
-    @property
-    def failed(self) -> Tensor:
-        return self.value.abs() > self.limit
-
-    @property
-    def outcome(self) -> Tensor:
-        """0 for skipped, 1 for passed and 2 for failed."""
-        return (self.value.isfinite() & self.limit.isfinite()) * (1 + self.failed)
+    n: int
+    kind: str  # The name of its problem.
+    autonomous: bool
+    duration: float
+    transient: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
     """What `diagnose` found. For a single start there is no batch axis, and no list.
 
+    It prints as a table, and shows its plots in a notebook. With A the Jacobian and ⟨·⟩ the mean
+    along the orbit, its numbers obey λ₁ + … + λₙ = ⟨Tr A⟩, by Liouville's formula, and
+    λ₁ + … + λⱼ ≤ ⟨μ₁ + … + μⱼ⟩, for the falling eigenvalues μ of (A + Aᵀ)/2.
+
     Attributes:
-        spectrum: the exponents, with their errors and the Kaplan–Yorke dimension.
+        spectrum: the exponents (B, k), with their errors and the Kaplan–Yorke dimension.
         verdict: for each member, the kind of motion.
         reason: for each member, the evidence, or what to try.
-        positive_sum: (B,), the sum of the exponents that are clearly positive.
+        positive_sum: (B,), the sum of the exponents that are clearly positive. By Ruelle's
+            inequality it bounds the Kolmogorov–Sinai entropy, if k covers them all.
         entropy_flow: (B,), the mean of Tr A, or of ln|det A| for a map.
         bounds: (B, k), the mean sums of the 1, ..., k largest `symmetric` rates, which bound the
             sums of as many exponents. NaN for a map, and where A is too large to form.
+
+    >>> import torchcdm as cdm
+    >>> report = cdm.diagnose(cdm.Map(lambda x: x / 2), [[1.0], [-3.0]], 100)
+    >>> report.verdict
+    ['fixed point', 'fixed point']
+    >>> round(report.entropy_flow[0].item(), 4)  # ln(1/2)
+    -0.6931
     """
 
     spectrum: Spectrum
@@ -65,11 +80,11 @@ class Report:
     bounds: Tensor
     _errors: dict[str, Tensor] = field(kw_only=True)
     _checks: dict[str, Check] = field(kw_only=True)
-    _setting: dict[str, Any] = field(kw_only=True)
+    _setting: _Setting = field(kw_only=True)
     _orbits: tuple[Orbit, ...] = field(kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """Everything but the plots' data, as strict JSON."""
+        """Everything but the plots' data, as strict JSON: NaN is None, and infinity a string."""
         checks = {
             name: CheckDocument(
                 result=_outcomes(check.outcome.tolist()), value=check.value, limit=check.limit
@@ -86,7 +101,7 @@ class Report:
             bounds_stderr=self._errors["bounds"],
             checks=checks,
             n=self._setting["n"],
-            discrete=self._setting["discrete"],
+            discrete=self._setting["kind"] == "map",
             autonomous=self._setting["autonomous"],
             duration=self._setting["duration"],
             transient=self._setting["transient"],
@@ -117,19 +132,19 @@ class Report:
         return section(headline, _title(self), table, notes, figures)
 
     def __repr__(self) -> str:
-        verdicts = _listed(self.verdict)
-        rows = _table(self, _PRINTED_MEMBERS, _PRINTED_EXPONENTS)
-        widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
-        across = max(1, (_WIDTH - 2 - widths[0]) // max(widths[1:]))
-        lines = [_title(self)]
-        for first in range(1, len(widths), across):
-            shown = [0, *range(first, min(first + across, len(widths)))]
-            lines += [""] * (first > 1)
-            lines += ["  " + "".join(row[j].ljust(widths[j]) for j in shown) for row in rows]
-        for note in _reasons(self, _PRINTED_MEMBERS):
-            lines += textwrap.wrap(note, _WIDTH, subsequent_indent="  ")
-        lines += [_tally(self)] * (len(verdicts) > _PRINTED_MEMBERS)
-        return "\n".join(line.rstrip() for line in lines)
+        lines = [_title(self), *table_lines(_table(self, _PRINTED_MEMBERS, _PRINTED_EXPONENTS))]
+        for reason in _reasons(self, _PRINTED_MEMBERS):
+            lines += textwrap.wrap(reason, WIDTH, subsequent_indent="  ")
+        if len(_listed(self.verdict)) > _PRINTED_MEMBERS:
+            lines.append(_tally(self))
+        return "\n".join(lines)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle has `discrete` in place of `kind`."""
+        setting = dict(state["_setting"])
+        if "discrete" in setting:
+            setting["kind"] = "map" if setting.pop("discrete") else "flow"
+        vars(self).update(state, _setting=setting)
 
 
 def _listed(words: str | list[str]) -> list[str]:
@@ -138,18 +153,20 @@ def _listed(words: str | list[str]) -> list[str]:
 
 def _title(report: Report) -> str:
     setting = report._setting
-    kind = "map" if setting["discrete"] else "flow"
-    kind = f"an autonomous {kind}" if setting["autonomous"] else f"a driven {kind}"
-    unit = "step" if setting["discrete"] else "time unit"
-    span = f"{setting['duration']:.10g} {unit}{'s' * (setting['duration'] != 1)}"
-    variables = f"{setting['n']} variable{'s' * (setting['n'] > 1)}"
-    return f"Diagnosis of {kind} in {variables}, over {span} ({report.spectrum.engine} engine)"
+    problem = PROBLEMS[setting["kind"]]
+    drive = "an autonomous" if setting["autonomous"] else "a driven"
+    variables = format_count(setting["n"], "variable")
+    span = format_count(setting["duration"], problem.time_unit)
+    engine = report.spectrum.engine
+    return f"Diagnosis of {drive} {problem.name} in {variables}, over {span} ({engine} engine)"
 
 
 def _tally(report: Report) -> str:
     verdicts = _listed(report.verdict)
-    counts = sorted(((verdicts.count(v), v) for v in set(verdicts)), reverse=True)
-    found = ", ".join(f"{n} {v}" for n, v in counts) if counts[1:] else f"all {verdicts[0]}"
+    counts = sorted(((verdicts.count(name), name) for name in set(verdicts)), reverse=True)
+    if len(counts) == 1:
+        return f"{len(verdicts)} members: all {verdicts[0]}."
+    found = ", ".join(f"{count} {name}" for count, name in counts)
     return f"{len(verdicts)} members: {found}."
 
 
@@ -168,7 +185,7 @@ def _table(report: Report, members: int, exponents: int) -> Table:
         return values.reshape(size, -1)[:members, j].tolist()
 
     def estimates(values: Tensor, errors: Tensor, j: int = 0) -> list[str]:
-        return list(map(_estimate, column(values, j), column(errors, j)))
+        return list(map(format_estimate, column(values, j), column(errors, j)))
 
     rows = {}
     if not isinstance(report.verdict, str):
@@ -178,29 +195,18 @@ def _table(report: Report, members: int, exponents: int) -> Table:
         rows[f"λ{j + 1}"] = estimates(spectrum.exponents, spectrum.stderr, j)
     if k > exponents:
         rows[f"and {k - exponents} more"] = ["..."] * min(size, members)
-    rows["Kaplan–Yorke dimension"] = list(map(_estimate, column(spectrum.kaplan_yorke)))
-    rows["sum of positive exponents"] = list(map(_estimate, column(report.positive_sum)))
+    rows["Kaplan–Yorke dimension"] = list(map(format_estimate, column(spectrum.kaplan_yorke)))
+    rows["sum of positive exponents"] = list(map(format_estimate, column(report.positive_sum)))
     rows["mean entropy flow rate"] = estimates(report.entropy_flow, report._errors["entropy_flow"])
     rows["symmetric bound on λ1"] = estimates(report.bounds, report._errors["bounds"])
     for name, check in report._checks.items():
-        found = zip(column(check.outcome), column(check.value), strict=True)
-        rows[f"check: {_CHECKS[name]}"] = [
-            ("-", "passed", f"FAILED by {value:.2g}")[int(outcome)] for outcome, value in found
-        ]
-    return [[label, *cells] for label, cells in rows.items() if set(cells) != {"-"}]
+        cells = map(_check_cell, column(check.outcome), column(check.value))
+        rows[f"check: {_CHECK_LABELS[name]}"] = list(cells)
+    return [[label, *cells] for label, cells in rows.items() if set(cells) != {MISSING}]
 
 
-def _estimate(value: float, error: float = math.nan) -> str:
-    """With no more digits than the error allows."""
-    if not math.isfinite(value):
-        return "-" if math.isnan(value) else str(value)
-    if not 1e-6 * abs(value) < error < math.inf:
-        return f"{value:.{4 if math.isnan(error) else 6}g}"
-    if 1e-6 <= error < 100:
-        places = 1 - math.floor(math.log10(error))
-        return f"{value:z.{places}f} ± {error:.{places}f}"
-    digits = 2 + math.floor(math.log10(abs(value) or error)) - math.floor(math.log10(error))
-    return f"{value:#.{min(max(digits, 2), 6)}g}".rstrip(".") + f" ± {error:.2g}"
+def _check_cell(outcome: float, value: float) -> str:
+    return (MISSING, "passed", f"FAILED by {value:.2g}")[int(outcome)]
 
 
 def _outcomes(codes: int | list) -> Words:

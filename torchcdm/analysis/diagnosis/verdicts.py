@@ -1,190 +1,328 @@
-"""From the evidence about one member to its verdict. Where it is not enough: `undecided`."""
+"""From the evidence about one member to its verdict. Where it is not enough: `undecided`.
 
+Each rule gives a verdict, or None if it does not apply. `_RULES` has their order.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
 
-from torchcdm.analysis.diagnosis.recurrence import Shape
+from torchcdm.analysis.diagnosis.exponents import Exponents
+from torchcdm.analysis.diagnosis.motion import Motion
+from torchcdm.analysis.diagnosis.shapes import Shape
+from torchcdm.problems import Problem
 from torchcdm.status import Status
 
-Verdict = tuple[str, str]  # With its reason.
+_TRY_FINER = "Try a smaller dt or rtol, or float64."
+_INCLUDES_APPROACH = "The exponents include the approach: try a longer transient."
 
-# Tangent vectors that only shear for so many radians leave no room for an exponent above 0.01 ω.
-_LONG_REGULAR = 350
 
-_FINER = "Try a smaller dt or rtol, or float64"
-_MIXED = " The exponents include the approach: try a longer transient."
+class Verdict(NamedTuple):
+    name: str
+    reason: str
 
 
 @dataclass(frozen=True)
-class Case:
-    """One member. The lists are over its exponents; `Signs` and `Motion` define the flags."""
+class Evidence:
+    """All that is known of one member."""
 
-    status: int
+    problem: Problem
     n: int
-    discrete: bool
     autonomous: bool
-    brief: bool
-    doubt: str | None  # Why its numbers cannot be trusted.
-    frequency: float
+    neutral_directions: int  # How many exponents must be zero while it keeps moving.
     angles: int  # How many of its variables go round and round.
-    exponents: list[float]
-    margin: list[float]
-    positive: list[bool]
-    negative: list[bool]
-    rising: list[bool]
-    regular: list[bool]
-    sharp: list[bool]
-    fading: list[bool]
-    damped: list[bool]
-    ended: list[bool]
-    still: bool
-    slowing: bool
-    creeping: bool
-    growing: bool
-    unstable: bool
-    escaped: bool
-    adds_up: bool
-    lacks_zero: bool
+    status: int
+    doubt: str | None  # Why the audit does not trust its numbers.
+    has_enough_blocks: bool
+    fails_sum_check: bool
+    fails_zero_check: bool
+    exponents: Exponents
+    motion: Motion
     shape: Shape
 
+    @cached_property
+    def leading(self) -> Exponents:
+        return self.exponents[0]
+
+    @property
+    def k(self) -> int:
+        return len(self.exponents.value)
+
     def quote(self, i: int) -> str:
-        return f"λ{i + 1} = {self.exponents[i]:.3g}"
+        return f"λ{i + 1} = {self.exponents.value[i]:.3g}"
 
 
-def decide(case: Case) -> Verdict:
-    """The first rule that applies."""
-    if case.status == Status.DIVERGED:
-        return "diverged", (
+def decide(evidence: Evidence) -> Verdict:
+    """By the first rule that applies."""
+    for rule in _RULES[evidence.problem.name]:
+        if verdict := rule(evidence):
+            return verdict
+    return _regular_verdict(evidence)
+
+
+def _undecided(reason: str) -> Verdict:
+    return Verdict("undecided", reason)
+
+
+# Runs whose numbers mean nothing.
+
+
+def _if_run_is_unsound(evidence: Evidence) -> Verdict | None:
+    if evidence.status == Status.DIVERGED:
+        return Verdict(
+            "diverged",
             "The state blew up, or left the domain of the field. With a fixed step, check that a "
-            "smaller dt does the same."
+            "smaller dt does the same.",
         )
-    if case.status == Status.STALLED:
+    if evidence.status == Status.STALLED:
         return _undecided(
             "The step size collapsed, as at a singularity, on a sliding surface or in a very stiff "
             "system. Try another start, or smooth the field."
         )
-    if case.doubt:
-        return _undecided(case.doubt)
-    if case.brief:
+    if evidence.doubt:
+        return _undecided(evidence.doubt)
+    if not evidence.has_enough_blocks:
         return _undecided("The run has too few steps to judge. Try a longer duration.")
-    if case.escaped and case.growing:
-        hint = "" if case.discrete else " If the field gives the next state, mark it as a map."
-        return (
-            "diverged",
-            f"The state grew over 10⁸-fold, and was still growing exponentially.{hint}",
-        )
-    if not case.adds_up:
-        return _undecided(f"The exponents do not add up to the mean of Tr A. {_FINER}.")
-    if case.shape.period and not case.discrete and case.regular[0] and not case.lacks_zero:
-        return _regular(case)
-    repeats = case.discrete and case.shape.period == 1
-    if case.still or repeats or (case.slowing and case.autonomous):
-        return _at_rest(case)
-    if case.creeping:
-        return "fixed point", (
-            "The motion dies out as a power of time, on the way to an equilibrium that does not "
-            f"repel. That is why {case.quote(0)} is so near zero."
-        )
-    if case.growing:
-        return _undecided(
-            "The motion was still growing exponentially, which is instability and not chaos. Try "
-            "a longer duration and transient, to see whether it settles or diverges."
-        )
-    if case.lacks_zero:
-        return _undecided(
-            "An autonomous flow that keeps moving has a zero exponent, but none was found. Try a "
-            "longer transient, or a smaller dt or rtol."
-        )
-    if case.positive[0]:
-        return _expanding(case)
-    if case.negative[0] and not case.autonomous:
-        return _driven(case)
-    return _regular(case)
+    return None
 
 
-def _undecided(reason: str) -> Verdict:
-    return "undecided", reason
+def _if_sum_is_wrong(evidence: Evidence) -> Verdict | None:
+    if not evidence.fails_sum_check:
+        return None
+    return _undecided(f"The exponents do not add up to the mean of Tr A. {_TRY_FINER}")
 
 
-def _at_rest(case: Case) -> Verdict:
-    if case.rising[0] or case.unstable:
+def _if_zero_is_missing(evidence: Evidence) -> Verdict | None:
+    if not evidence.fails_zero_check:
+        return None
+    return _undecided(
+        "An autonomous flow that keeps moving has a zero exponent, but none was found. Try a "
+        "longer transient, or a smaller dt or rtol."
+    )
+
+
+# Motion that grows.
+
+
+def _if_diverging(evidence: Evidence, hint: str = "") -> Verdict | None:
+    if not (evidence.motion.has_grown_vastly and evidence.motion.grows_exponentially):
+        return None
+    reason = f"The state grew over 10⁸-fold, and was still growing exponentially. {hint}"
+    return Verdict("diverged", reason.rstrip())
+
+
+def _if_still_growing(evidence: Evidence) -> Verdict | None:
+    if not evidence.motion.grows_exponentially:
+        return None
+    return _undecided(
+        "The motion was still growing exponentially, which is instability and not chaos. Try "
+        "a longer duration and transient, to see whether it settles or diverges."
+    )
+
+
+# Motion that dies out.
+
+
+def _if_at_rest(evidence: Evidence) -> Verdict | None:
+    """A drive may revive motion that is only decaying."""
+    is_settling = evidence.autonomous and evidence.motion.decays_exponentially
+    return _resting_verdict(evidence) if evidence.motion.has_stopped or is_settling else None
+
+
+def _if_every_step_repeats(evidence: Evidence) -> Verdict | None:
+    return _resting_verdict(evidence) if evidence.shape.period == 1 else None
+
+
+def _if_settling_slowly(evidence: Evidence) -> Verdict | None:
+    if not evidence.motion.approaches_as_a_power:
+        return None
+    return Verdict(
+        "fixed point",
+        "The motion dies out as a power of time, on the way to an equilibrium that does not "
+        f"repel. That is why {evidence.quote(0)} is so near zero.",
+    )
+
+
+def _resting_verdict(evidence: Evidence) -> Verdict:
+    leading = evidence.leading
+    if leading.is_still_growing or evidence.motion.last_state_repels:
         return _undecided(
             "The state rests at an equilibrium from which neighbours depart. Try a start beside it."
         )
-    if case.damped[0]:
-        return _undecided(f"The motion dies out, but the solver's error could do that. {_FINER}.")
-    if case.negative[0]:
-        return "fixed point", f"The motion dies out, and {case.quote(0)} is negative."
-    if case.ended[0] or case.fading[0]:
-        return "fixed point", f"The motion dies out, and in the end so do perturbations.{_MIXED}"
-    return "fixed point", (
-        f"The state is at rest. {case.quote(0)} cannot be told from zero, so neighbours need not "
-        "approach it."
-    )
-
-
-def _expanding(case: Case) -> Verdict:
-    if case.shape.period:
+    if _decay_could_be_error(leading):
         return _undecided(
-            f"{case.quote(0)} is positive, but the orbit ends on a cycle of period "
-            f"{case.shape.period:.5g}. Try a start beside this one, or a longer transient."
+            f"The motion dies out, but the solver's error could do that. {_TRY_FINER}"
         )
-    k, count = len(case.exponents), [*case.positive, False].index(False)
+    if leading.is_negative:
+        reason = f"The motion dies out, and {evidence.quote(0)} is negative."
+    elif leading.has_stopped_growing or _shrinks_in_the_end(leading):
+        reason = f"The motion dies out, and in the end so do perturbations. {_INCLUDES_APPROACH}"
+    else:
+        reason = (
+            f"The state is at rest. {evidence.quote(0)} cannot be told from zero, so neighbours "
+            "need not approach it."
+        )
+    return Verdict("fixed point", reason)
+
+
+def _decay_could_be_error(exponent: Exponents) -> bool:
+    """It shrinks in the second half of the run, but by no more than the solver could make it."""
+    from_solver = exponent.solver_error * exponent.duration / 2
+    return bool(exponent.shrinks_late and -exponent.late_growth < from_solver)
+
+
+def _shrinks_in_the_end(exponent: Exponents) -> bool:
+    """Whatever came before."""
+    return bool(exponent.shrinks_late and exponent.final_growth < 0)
+
+
+# Motion that goes on.
+
+
+def _if_chaotic(evidence: Evidence) -> Verdict | None:
+    if not evidence.leading.is_positive:
+        return None
+    if evidence.shape.period:
+        return _undecided(
+            f"{evidence.quote(0)} is positive, but the orbit ends on a cycle of period "
+            f"{evidence.shape.period:.5g}. Try a start beside this one, or a longer transient."
+        )
+    count = _leading_positive_count(evidence.exponents)
+    margin = evidence.exponents.margin[count - 1]
     if count > 1:
-        return "hyperchaotic", (
-            f"{'At least ' * (count == k < case.n)}{count} exponents are positive: "
-            f"{case.quote(count - 1)}, where a zero one could reach {case.margin[count - 1]:.2g}."
+        may_be_more = count == evidence.k < evidence.n
+        how_many = f"At least {count}" if may_be_more else str(count)
+        return Verdict(
+            "hyperchaotic",
+            f"{how_many} exponents are positive: {evidence.quote(count - 1)}, where a zero one "
+            f"could reach {margin:.2g}.",
         )
-    reason = f"{case.quote(0)} is positive, where a zero exponent could reach {case.margin[0]:.2g}."
-    # A flow's own direction accounts for one exponent with no sign. A further one may be positive.
-    second = 1 + (case.autonomous and not case.discrete)
-    if k == 1 < case.n:
+    reason = f"{evidence.quote(0)} is positive, where a zero exponent could reach {margin:.2g}."
+    if evidence.k == 1 < evidence.n:
         reason += " Try k=2 or more to test for hyperchaos."
-    elif second < k and not case.negative[second] and not case.regular[1]:
+    elif _second_may_be_positive(evidence):
         reason += " A longer run may show that λ2 is positive too."
-    return "chaotic", reason
+    return Verdict("chaotic", reason)
 
 
-def _driven(case: Case) -> Verdict:
-    if case.slowing:
+def _leading_positive_count(exponents: Exponents) -> int:
+    return int(exponents.is_positive.cumprod(0).sum())
+
+
+def _second_may_be_positive(evidence: Evidence) -> bool:
+    """It exceeds shear, and more exponents lack a sign than the neutral directions explain."""
+    exponents = evidence.exponents
+    after_neutral = 1 + evidence.neutral_directions
+    if after_neutral >= evidence.k or exponents.is_negative[after_neutral]:
+        return False
+    return not exponents.is_within_shear[1]
+
+
+def _if_entrained(evidence: Evidence) -> Verdict | None:
+    if evidence.autonomous or not evidence.leading.is_negative:
+        return None
+    if evidence.motion.decays_exponentially:
         return _undecided(
-            f"{case.quote(0)} is negative, but the motion is still dying out. Try a longer "
+            f"{evidence.quote(0)} is negative, but the motion is still dying out. Try a longer "
             "duration, to see whether the drive keeps any alive."
         )
-    return "entrained", (
-        f"The state keeps moving, but {case.quote(0)} is negative: it forgets its start and "
-        "follows the drive."
+    return Verdict(
+        "entrained",
+        f"The state keeps moving, but {evidence.quote(0)} is negative: it forgets its start and "
+        "follows the drive.",
     )
 
 
-def _regular(case: Case) -> Verdict:
-    shape, top = case.shape, case.quote(0)
+def _if_plainly_a_cycle(evidence: Evidence) -> Verdict | None:
+    """This comes before the speed, which misleads for a cycle that lingers beside a saddle."""
+    if evidence.shape.period and evidence.leading.is_within_shear and not evidence.fails_zero_check:
+        return _regular_verdict(evidence)
+    return None
+
+
+def _regular_verdict(evidence: Evidence) -> Verdict:
+    """For an orbit that keeps moving, and whose λ₁ is not positive."""
+    leading, shape, quoted = evidence.leading, evidence.shape, evidence.quote(0)
+    near_zero = f"within {leading.margin:.2g} of zero"
     if shape.period:
-        period = f"{shape.period:.0f} steps" if case.discrete else f"{shape.period:.5g}"
-        closes = f"The orbit closes with period {period}"
-        if case.ended[0]:
-            return "periodic", f"{closes}.{_MIXED}"
-        if case.regular[0]:
-            sign = "negative" if case.negative[0] else f"within {case.margin[0]:.2g} of zero"
-            return "periodic", f"{closes}, and {top} is {sign}."
-    if case.ended[0]:
+        closes = f"The orbit closes with period {evidence.problem.describe_span(shape.period)}"
+        if leading.has_stopped_growing:
+            return Verdict("periodic", f"{closes}. {_INCLUDES_APPROACH}")
+        if leading.is_within_shear:
+            sign = "negative" if leading.is_negative else near_zero
+            return Verdict("periodic", f"{closes}, and {quoted} is {sign}.")
+    if leading.has_stopped_growing:
         return _undecided(
             "Tangent vectors stopped growing before the end, as after transient chaos. Try a "
             "longer transient and duration."
         )
-    if case.negative[0]:
+    if leading.is_negative:
         return _undecided(
-            f"{top} is negative, but the orbit has neither stopped nor closed. Try a longer "
+            f"{quoted} is negative, but the orbit has neither stopped nor closed. Try a longer "
             "transient."
         )
-    one_zero = (case.n < 3 and case.angles < 2) or any(case.negative[1:2])
-    cycle_only = case.autonomous and not case.discrete and one_zero
-    sharp = case.sharp[0] or shape.neutral_for * case.frequency > _LONG_REGULAR
-    if shape.torus and case.regular[0] and sharp and not cycle_only:
-        return "quasi-periodic", (
-            f"{top} is within {case.margin[0]:.2g} of zero, and the orbit's averages converge as "
-            f"on a torus. It has no period below {shape.open_for:.3g}."
+    if shape.is_torus and _rules_out_weak_chaos(evidence) and _has_room_for_a_torus(evidence):
+        return Verdict(
+            "quasi-periodic",
+            f"{quoted} is {near_zero}, and the orbit's averages converge as on a torus. It has no "
+            f"period below {shape.open_for:.3g}.",
         )
     return _undecided(
-        f"{top} has no clear sign (a zero exponent could reach {case.margin[0]:.2g}), and the "
+        f"{quoted} has no clear sign (a zero exponent could reach {leading.margin:.2g}), and the "
         "orbit has not settled on a point, a cycle or a torus. Try ten times the duration."
     )
+
+
+# Common chaotic attractors have a λ₁ above this share of their frequency. Rössler's has 0.07.
+_WIDEST_MARGIN = 0.04
+# Tangent vectors that only shear for so many radians leave no room for an exponent above 0.01 ω.
+_LONG_SHEAR = 350
+
+
+def _rules_out_weak_chaos(evidence: Evidence) -> bool:
+    """Tangent vectors only shear, and for long enough that chaos would have shown."""
+    leading = evidence.leading
+    has_narrow_margin = leading.margin < _WIDEST_MARGIN * leading.frequency
+    was_followed_far = evidence.shape.neutral_for * leading.frequency > _LONG_SHEAR
+    return bool(leading.is_within_shear and (has_narrow_margin or was_followed_far))
+
+
+def _has_room_for_a_torus(evidence: Evidence) -> bool:
+    """Where the orbit's own direction takes one zero exponent, a torus needs another.
+
+    By the Poincaré–Bendixson theorem it also needs three variables, unless two are angles.
+    """
+    neutral = evidence.neutral_directions
+    if not neutral:
+        return True
+    if evidence.n < 3 and evidence.angles < 2:
+        return False
+    return evidence.k <= neutral or not evidence.exponents.is_negative[neutral]
+
+
+_RULES: dict[str, tuple[Callable[[Evidence], Verdict | None], ...]] = {
+    "flow": (
+        _if_run_is_unsound,
+        partial(_if_diverging, hint="If the field gives the next state, mark it as a map."),
+        _if_sum_is_wrong,
+        _if_plainly_a_cycle,
+        _if_at_rest,
+        _if_settling_slowly,
+        _if_still_growing,
+        _if_zero_is_missing,
+        _if_chaotic,
+        _if_entrained,
+    ),
+    # A map's sum is checked only against samples, and it needs no zero exponent.
+    "map": (
+        _if_run_is_unsound,
+        _if_diverging,
+        _if_at_rest,
+        _if_every_step_repeats,
+        _if_settling_slowly,
+        _if_still_growing,
+        _if_chaotic,
+        _if_entrained,
+    ),
+}

@@ -1,0 +1,212 @@
+"""How a diagnosis measures each kind of problem."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchcdm.analysis.diagnosis.charts import wrapped
+from torchcdm.analysis.diagnosis.drive import drive_repeats
+from torchcdm.analysis.diagnosis.evaluation import Snapshot, evaluate
+from torchcdm.analysis.diagnosis.exponents import Exponents
+from torchcdm.analysis.diagnosis.recurrence import Closure, flow_closure, map_closure
+from torchcdm.audit import RecordedRun
+from torchcdm.audit.record import SAMPLES_PER_TURN
+from torchcdm.fields import Stability
+from torchcdm.fields.probes import noise
+from torchcdm.problems import Problem
+
+PROBES = 8  # Random vectors that estimate Tr A, where A is too large to form.
+
+# Integrating Tr A costs n columns. That is done up to this n, or so many times k.
+_SMALL_TRACE = 16
+_TRACE_OVER_FRAME = 2
+# However slowly an orbit turns, its run has about so many samples.
+_FEWEST_SAMPLES = 64
+
+# The round-off of a state, in units of the last place of its largest variable.
+_STATE_ROUNDING = 16
+# Estimates of round-off are rough, so a speed within this factor of them may be nothing else.
+_SAFETY = 4
+
+
+@dataclass(frozen=True)
+class LastStates:
+    """What bounds the accuracy of an equilibrium at the end of a run, (B, n) each."""
+
+    size: Tensor  # Of each variable.
+    field_rounding: Tensor  # The round-off in f.
+
+
+class Kind(ABC):
+    """The measurements that differ between problems. `verdicts` has the rules that do."""
+
+    @abstractmethod
+    def integrates_trace(self, n: int, k: int) -> bool:
+        """Whether the run should integrate Tr A beside its k exponents."""
+
+    @abstractmethod
+    def frequencies(
+        self, record: RecordedRun, snapshots: list[Snapshot], angular_speed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """How fast each orbit turns, and how fast its leading tangent vector does, (B,) each."""
+
+    @abstractmethod
+    def sample_spacings(self, frequency: Tensor, duration: float) -> Tensor:
+        """For each member, a time between samples that resolves its turns. There are few values."""
+
+    @abstractmethod
+    def bounds(self, matrix: Tensor, k: int) -> Tensor:
+        """From A, local rates (B, k) whose means bound the sums of 1, ..., k exponents, or NaN."""
+
+    @abstractmethod
+    def probed_volume_rate(self, stability: Stability, x: Tensor) -> Tensor:
+        """An unbiased estimate (B,) of the volume's rate of growth that needs no matrix, or NaN."""
+
+    @abstractmethod
+    def noise_speed(self, record: RecordedRun, last: LastStates, leading: Exponents) -> Tensor:
+        """The speed (B, n) that numerical error alone could keep up at an equilibrium."""
+
+    @abstractmethod
+    def may_linger(self, beside_saddle: Tensor) -> Tensor:
+        """Of the members in a mask, those whose sampled speeds may hide a cycle."""
+
+    @abstractmethod
+    def without_whole_turns(self, change: Tensor, periods: Tensor) -> Tensor:
+        """A change of the displacement, less what makes no difference to angles."""
+
+    @abstractmethod
+    def shows_returns(self, stride: int) -> bool:
+        """Whether a path of every `stride`-th sample can show that the orbit closes."""
+
+    @abstractmethod
+    def closure(self, y: np.ndarray, pull: float, error: float, autonomous: bool) -> Closure:
+        """What the returns of the path y (T, n) show. The rates are per sample."""
+
+    @abstractmethod
+    def drive_allows(self, record: RecordedRun, member: int, states: Tensor, period: float) -> bool:
+        """Whether a driven orbit through these states, which has closed, can go on repeating."""
+
+
+class FlowKind(Kind):
+    def integrates_trace(self, n: int, k: int) -> bool:
+        return n <= max(_SMALL_TRACE, _TRACE_OVER_FRAME * k)
+
+    def frequencies(
+        self, record: RecordedRun, snapshots: list[Snapshot], angular_speed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        local = evaluate(record, snapshots, _local_frequencies, width=2)
+        of_orbit, of_tangent = (rates.nanmedian(0).values.nan_to_num(0, 0) for rates in local)
+        return of_orbit.maximum(angular_speed), of_tangent
+
+    def sample_spacings(self, frequency: Tensor, duration: float) -> Tensor:
+        wanted = (math.tau / SAMPLES_PER_TURN / frequency).clamp(max=duration / _FEWEST_SAMPLES)
+        unit = duration / math.e  # No round fraction of the run, so none of a forcing period.
+        return unit * 2 ** (wanted / unit).log2().round()
+
+    def bounds(self, matrix: Tensor, k: int) -> Tensor:
+        """The sums of the largest eigenvalues of A's symmetric part."""
+        falling = torch.linalg.eigvalsh((matrix + matrix.mT) / 2).flip(1)
+        return falling[:, :k].cumsum(1)
+
+    def probed_volume_rate(self, stability: Stability, x: Tensor) -> Tensor:
+        """Hutchinson's estimate of Tr A, with new signs for every state."""
+        seed = hash(float(x.nan_to_num(0, 0, 0).sum())) % 2**31
+        signs = noise(x, seed, PROBES).sign()
+        return (signs * stability.apply(signs)).sum(1).mean(1)
+
+    def noise_speed(self, record: RecordedRun, last: LastStates, leading: Exponents) -> Tensor:
+        """Errors hold the state some way from the equilibrium, where the field has a speed."""
+        solver = record.solver
+        tolerance = 0 if solver.fixed else solver.tolerance(record.dtype)
+        rounding = _SAFETY * _state_rounding(record, last)
+        distance = rounding + tolerance * last.size + (solver.atol or 0)
+        rate = leading.frequency.maximum(leading.value.abs()).clamp(min=1 / record.duration)
+        return rate[:, None] * distance + _SAFETY * last.field_rounding
+
+    def may_linger(self, beside_saddle: Tensor) -> Tensor:
+        """A cycle can spend nearly all its time there, and so seem to rest or to grow."""
+        return beside_saddle
+
+    def without_whole_turns(self, change: Tensor, periods: Tensor) -> Tensor:
+        return change
+
+    def shows_returns(self, stride: int) -> bool:
+        return True
+
+    def closure(self, y: np.ndarray, pull: float, error: float, autonomous: bool) -> Closure:
+        return flow_closure(y, pull, error)
+
+    def drive_allows(self, record: RecordedRun, member: int, states: Tensor, period: float) -> bool:
+        """It must meet the same field again."""
+        return drive_repeats(record, member, states, period)
+
+
+class MapKind(Kind):
+    def integrates_trace(self, n: int, k: int) -> bool:
+        return False
+
+    def frequencies(
+        self, record: RecordedRun, snapshots: list[Snapshot], angular_speed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Anything can change in one step."""
+        return torch.ones_like(angular_speed), torch.ones_like(angular_speed)
+
+    def sample_spacings(self, frequency: Tensor, duration: float) -> Tensor:
+        return torch.ones_like(frequency)
+
+    def bounds(self, matrix: Tensor, k: int) -> Tensor:
+        return matrix.new_full((len(matrix), k), math.nan)
+
+    def probed_volume_rate(self, stability: Stability, x: Tensor) -> Tensor:
+        return x.new_full((len(x),), math.nan)
+
+    def noise_speed(self, record: RecordedRun, last: LastStates, leading: Exponents) -> Tensor:
+        """Round-off is passed on to the other variables, and adds up while the map remembers it."""
+        cancellation = _SAFETY * last.field_rounding.amax(1, keepdim=True)
+        longest_memory = torch.finfo(record.dtype).eps ** -0.25  # Keeps 3/4 of the digits.
+        memory = (-1 / leading.value).where(leading.is_negative, 1).clamp(1, longest_memory)
+        return (_state_rounding(record, last) + cancellation) * memory[:, None]
+
+    def may_linger(self, beside_saddle: Tensor) -> Tensor:
+        return torch.zeros_like(beside_saddle)
+
+    def without_whole_turns(self, change: Tensor, periods: Tensor) -> Tensor:
+        """A map may wrap its angles, or add one to another."""
+        return wrapped(change, periods)
+
+    def shows_returns(self, stride: int) -> bool:
+        """There is nothing to interpolate between a map's steps."""
+        return stride == 1
+
+    def closure(self, y: np.ndarray, pull: float, error: float, autonomous: bool) -> Closure:
+        return map_closure(y, pull, error, autonomous)
+
+    def drive_allows(self, record: RecordedRun, member: int, states: Tensor, period: float) -> bool:
+        """Its closure has been tested at every step."""
+        return True
+
+
+_KINDS: dict[str, Kind] = {"flow": FlowKind(), "map": MapKind()}
+
+
+def kind_of(problem: Problem) -> Kind:
+    return _KINDS[problem.name]
+
+
+def _state_rounding(record: RecordedRun, last: LastStates) -> Tensor:
+    limits = torch.finfo(record.dtype)
+    return _STATE_ROUNDING * (limits.eps * last.size.amax(1, keepdim=True) + limits.tiny)
+
+
+def _local_frequencies(stability: Stability, x: Tensor, leading: Tensor) -> tuple[Tensor, ...]:
+    """√(‖A²v‖/‖v‖) for v = f and the leading vector: an oscillator's ω, in any units of state."""
+    v = torch.stack([stability.value, leading], -1)
+    rates = x.new_ones(len(x), 2)
+    for _ in range(2):
+        v = stability.apply(v / v.abs().amax(1, keepdim=True))
+        rates = rates * v.abs().amax(1).sqrt()
+    return rates.unbind(1)
