@@ -11,7 +11,7 @@ from torchcdm.audit.replay import evenly
 from torchcdm.engines import Engine, Growth, Tangent
 from torchcdm.engines.tangent import Leg, Tick, part_of
 
-_STATES = 32  # About how many are kept.
+_STATES = 32  # About how many are kept, which bounds the memory.
 _LEAST_STEPS = 8  # Between two of them, since each stop has a cost.
 
 
@@ -19,11 +19,15 @@ class RecordingEngine(Engine):
     """For one run over these legs, which may be of any length."""
 
     def __init__(self, engine: Engine, start: Tangent, legs: list[Leg]) -> None:
-        t, span = legs[0][0], sum(legs[-1]) - legs[0][0]
+        t, _ = legs[0]
+        span = sum(legs[-1]) - t
         require_countable_step(engine.system, engine.solver, t, start.x, span)
-        self.name, self.system, self.solver = engine.name, engine.system, engine.solver
+        self.name = engine.name
+        self.system = engine.system
+        self.solver = engine.solver
         self.record = RecordedRun(engine, t, start, [span for _, span in legs])
-        self._engine, self._gap = engine, abs(span) / _STATES
+        self._engine = engine
+        self._gap = abs(span) / _STATES  # The time between two states that are kept.
 
     def advance(
         self, state: Tangent, t: float, span: float, tick: Tick | None = None

@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchcdm as cdm
 
-SAMPLE = Path(__file__).parents[1] / "samples" / "report_v1.json"
+SAMPLE = Path(__file__).parents[2] / "samples" / "report_v1.json"
 
 
 @pytest.fixture(scope="module")
@@ -117,6 +117,11 @@ def test_it_leaves_the_random_state_and_works_in_inference_mode():
 def test_a_misspelt_option_is_refused():
     with pytest.raises(TypeError, match="rtol"):
         cdm.diagnose(lambda x: -x, [1.0], 1, rtoll=1e-3)
+
+
+def test_a_misspelt_keyword_names_the_nearest():
+    with pytest.raises(TypeError, match="Did you mean 'transient'"):
+        cdm.diagnose(lambda x: -x, [1.0], 1, transeint=1)
 
 
 def test_the_table_is_short_and_narrow_for_any_batch():
