@@ -2,12 +2,17 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from typing import TYPE_CHECKING, ForwardRef, TypeAlias
 
 import numpy as np
 from torch import Tensor
 
-ArrayLike: TypeAlias = Tensor | np.ndarray | complex | Sequence["ArrayLike"]
+if TYPE_CHECKING:
+    _Nested: TypeAlias = "ArrayLike"
+else:  # A plain string would be looked up in the module of each call that uses the alias.
+    _Nested = ForwardRef("ArrayLike", module=__name__)
+
+ArrayLike: TypeAlias = Tensor | np.ndarray | complex | Sequence[_Nested]
 """A tensor, an array, a number, or nested lists of them."""
 
 StateLike: TypeAlias = ArrayLike | tuple[Tensor, ...]

@@ -6,19 +6,26 @@ import matplotlib as mpl
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.colors import LinearSegmentedColormap, Normalize, TwoSlopeNorm
+from matplotlib.collections import Collection
+from matplotlib.colors import LinearSegmentedColormap, TwoSlopeNorm
+from matplotlib.typing import ColorType
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#E69F00", "#56B4E9", "#CC79A7")
-DASHES = ("-", "--", "-.", ":")
-MISSING = "#555555"
+_DASHES = ("-", "--", "-.", ":")
+_MISSING = "#555555"
 # The middle is grey, not white, so that points with no stretching still show on the page.
 _DIVERGING = LinearSegmentedColormap.from_list(
     "signed", ["#053061", "#4393C3", "#DDDDDD", "#E08214", "#7F2704"]
-).with_extremes(bad=MISSING)
+).with_extremes(bad=_MISSING)
+# Each sign has its own scale of colours, but one that is at least this share of the other's:
+# noise about zero must not look like growth.
+_LEAST_SHARE_OF_SCALE = 0.1
+_MOST_LEGEND_COLUMNS = 4  # More would be wider than the axes.
 
 
-def axes(ax: Axes | None, projection: str | None = None) -> Any:
+def axes(ax: Axes | None, projection: str | None = None) -> Axes:
+    """The user's axes, or those of a new figure."""
     if ax is None:
         from matplotlib import pyplot  # Only here, so that a caller's own Figure needs no backend.
 
@@ -28,14 +35,14 @@ def axes(ax: Axes | None, projection: str | None = None) -> Any:
     return ax
 
 
-def array(values: Any) -> np.ndarray:
+def array(values: object) -> np.ndarray:
     if isinstance(values, torch.Tensor):
         values = values.detach().cpu().resolve_conj()
         return (values if values.is_complex() else values.double()).numpy()
     return np.asarray(values, dtype=float)
 
 
-def attribute(result: Any, name: str, source: str) -> np.ndarray:
+def attribute(result: object, name: str, source: str) -> np.ndarray:
     """`result.name` as an array, or an error that names the call whose result is wanted."""
     value = getattr(result, name, None)
     if value is None:
@@ -47,16 +54,23 @@ def attribute(result: Any, name: str, source: str) -> np.ndarray:
 
 
 def finite(values: np.ndarray) -> np.ndarray:
+    """With NaN for the infinities, which matplotlib then leaves out."""
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def colours(count: int, first: int = 0) -> list[Any]:
+def colours(count: int, first: int = 0) -> list[ColorType]:
+    """Those of the palette from `first` on, or a gradient if it has too few."""
     if count > len(COLOURS):
         return list(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
     return [COLOURS[(first + i) % len(COLOURS)] for i in range(count)]
 
 
+def dashes(index: int) -> str:
+    return _DASHES[index % len(_DASHES)]
+
+
 def subscript(symbol: str, index: int) -> str:
+    """The name of an entry as people count, such as x₁ for index 0."""
     return symbol + str(index + 1).translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
 
 
@@ -69,7 +83,7 @@ def legend(ax: Axes) -> None:
             labels,
             loc="lower right",
             bbox_to_anchor=(1, 1),
-            ncols=min(len(handles), 4),
+            ncols=min(len(handles), _MOST_LEGEND_COLUMNS),
             frameon=False,
             borderaxespad=0,
             columnspacing=1,
@@ -80,7 +94,7 @@ def legend(ax: Axes) -> None:
             text.set_parse_math(False)
 
 
-def note_missing(ax: Any, values: np.ndarray) -> None:
+def note_missing(ax: Axes, values: np.ndarray) -> None:
     """Say what has no place on the axes, so that it is not silently left out."""
     kinds = {"NaN": np.isnan(values), "−∞": np.isneginf(values), "+∞": np.isposinf(values)}
     counts = [f"{kind} ({mask.sum()})" for kind, mask in kinds.items() if mask.any()]
@@ -97,15 +111,14 @@ def note_missing(ax: Any, values: np.ndarray) -> None:
 def signed(values: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
     """Values with infinities at the ends of the scale, and colours: blue below 0, orange above."""
     known = values[np.isfinite(values)]
-    low, high = known.min(initial=0), known.max(initial=0)
-    reach = max(-low, high) or 1.0
-    # Each sign has its own scale, within reason: noise about zero must not look like growth.
-    low, high = min(low, -reach / 10), max(high, reach / 10)
-    norm: Normalize = TwoSlopeNorm(0, low, high)
-    return values.clip(low, high), {"cmap": _DIVERGING, "norm": norm}
+    largest = np.abs(known).max(initial=0) or 1.0
+    least_range = _LEAST_SHARE_OF_SCALE * largest
+    low = known.min(initial=-least_range)
+    high = known.max(initial=least_range)
+    return values.clip(low, high), {"cmap": _DIVERGING, "norm": TwoSlopeNorm(0, low, high)}
 
 
-def colour_bar(ax: Any, drawn: Any, label: str) -> None:
+def colour_bar(ax: Axes, drawn: Collection, label: str) -> None:
     bar = ax.figure.colorbar(drawn, ax=ax, pad=0.12 if ax.name == "3d" else 0.03)
     bar.ax.set_yscale("linear")
     bar.set_label(label, parse_math=False)

@@ -1,35 +1,50 @@
 """The results of long runs."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from torchcdm.aliases import Params
+from torchcdm.errors import checked_keywords
 from torchcdm.plots import _common as common
+from torchcdm.plots._results import CovariantVectorsLike, SpectrumLike
 from torchcdm.plots._series import lines
 
-_TOP = "largest Lyapunov exponent"
+_LARGEST_EXPONENT = "largest Lyapunov exponent"
+_MOST_LARGE_MARKERS = 60  # More would overlap.
+_MOST_VECTORS_BY_PAIR = 4  # Their six pairs each get a colour. Five would have ten.
 
 
-def spectrum(spectrum: Any, ax: Axes | None = None) -> Axes:
-    """The exponents against their index, with bars of one standard error, for every member."""
+@checked_keywords
+def spectrum(spectrum: SpectrumLike, ax: Axes | None = None) -> Axes:
+    """The exponents λᵢ against i, with bars of one standard error, for every member.
+
+    Args:
+        spectrum: a `Spectrum`, with exponents (..., k).
+        ax: the axes to draw on and return. By default, those of a new figure.
+
+    >>> import torchcdm as cdm
+    >>> result = cdm.lyapunov_spectrum(cdm.systems.Henon(), [0.1, 0.1], 100)
+    >>> cdm.plots.spectrum(result).get_ylabel()
+    'Lyapunov exponent'
+    """
     exponents = common.attribute(spectrum, "exponents", "lyapunov_spectrum")
     k = exponents.shape[-1]
-    exponents, stderr = exponents.reshape(-1, k), common.array(spectrum.stderr).reshape(-1, k)
+    exponents = exponents.reshape(-1, k)
+    stderr = common.array(spectrum.stderr).reshape(-1, k)
     members = len(exponents)
+    crowded = exponents.size > _MOST_LARGE_MARKERS
     ax = common.axes(ax)
     _zero_line(ax)
-    beside = np.linspace(-0.25, 0.25, members + 2)[1:-1, None]
+    offsets = np.linspace(-0.25, 0.25, members + 2)[1:-1, None]  # Members stand side by side.
     ax.errorbar(
-        (np.arange(1, k + 1) + beside).ravel(),
+        (np.arange(1, k + 1) + offsets).ravel(),
         common.finite(exponents).ravel(),
         common.finite(stderr).ravel(),
         fmt="o",
         color=common.COLOURS[0],
-        markersize=4 if members * k <= 60 else 2,
-        capsize=4 if members * k <= 60 else 0,
+        markersize=2 if crowded else 4,
+        capsize=0 if crowded else 4,
         linewidth=1,
     )
     ax.set(xlabel="index", ylabel="Lyapunov exponent", xlim=(0.5, k + 0.5))
@@ -38,59 +53,109 @@ def spectrum(spectrum: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def convergence(spectrum: Any, ax: Axes | None = None) -> Axes:
-    """The running estimates of the exponents against time."""
+@checked_keywords
+def convergence(spectrum: SpectrumLike, ax: Axes | None = None) -> Axes:
+    """The running estimates λᵢ(t) of the exponents against time, for every member.
+
+    Args:
+        spectrum: a `Spectrum`, with a history (H, ..., k). That of a sweep has none.
+        ax: the axes to draw on and return. By default, those of a new figure.
+
+    >>> import torchcdm as cdm
+    >>> result = cdm.lyapunov_spectrum(cdm.systems.Henon(), [0.1, 0.1], 100)
+    >>> cdm.plots.convergence(result).get_xlabel()
+    'time'
+    """
     common.attribute(spectrum, "exponents", "lyapunov_spectrum")
     if spectrum.history is None or len(spectrum.history) == 0:
         raise ValueError("This spectrum has no history, as after a sweep. Use plots.spectrum.")
-    t, history = common.array(spectrum.history_t), common.array(spectrum.history)
+    t = common.array(spectrum.history_t)
+    history = common.array(spectrum.history)
     ax = lines(ax, t, history, "running estimate of the exponents", "λ", {})
     _zero_line(ax)
     return ax
 
 
-def sweep(spectrum: Any, grid: Mapping[str, Any], ax: Axes | None = None) -> Axes:
-    """The largest exponent of a sweep: a line over one parameter, or a heat map over two.
+@checked_keywords
+def sweep(spectrum: SpectrumLike, grid: Params, ax: Axes | None = None) -> Axes:
+    """The largest exponent λ₁ of a sweep: a line over one parameter, or a heat map over two.
 
     With several starts at each point, each has a line, and the heat map shows their largest.
+
+    Args:
+        spectrum: the result of `sweep`, whose leading axes are those of the grid.
+        grid: the one that the sweep was given.
+        ax: the axes to draw on and return. By default, those of a new figure.
+
+    >>> import torchcdm as cdm
+    >>> grid = {"r": [3.2, 3.6, 3.9]}
+    >>> result = cdm.sweep(cdm.systems.Logistic(), [0.3], 100, grid)
+    >>> cdm.plots.sweep(result, grid).get_xlabel()
+    'r'
     """
-    top = common.attribute(spectrum, "exponents", "sweep")[..., 0]
+    largest = common.attribute(spectrum, "exponents", "sweep")[..., 0]
     stderr = common.array(spectrum.stderr)[..., 0]
     values = {name: common.array(value).reshape(-1) for name, value in grid.items()}
     shape = tuple(map(len, values.values()))
-    if not shape or top.shape[: len(shape)] != shape:
+    if not shape or largest.shape[: len(shape)] != shape:
         raise ValueError(
-            f"grid has the shape {shape}, but the spectrum has {top.shape}. Pass the sweep's grid."
+            f"grid has the shape {shape}, but the spectrum has {largest.shape}. Pass the sweep's "
+            "grid."
         )
     names = [name for name in values if len(values[name]) > 1] or list(values)[:1]
     if len(names) > 2:
         raise ValueError(f"A sweep can be drawn over one or two parameters, but {names} all vary.")
-    order = np.ix_(*(values[name].argsort() for name in names))
+
     ticks = [np.sort(values[name]) for name in names]
-    top, stderr = (a.reshape(*map(len, ticks), -1)[order] for a in (top, stderr))
+    order = np.ix_(*(values[name].argsort() for name in names))
+    shape_with_starts = (*map(len, ticks), -1)
+    largest = largest.reshape(shape_with_starts)[order]
+    stderr = stderr.reshape(shape_with_starts)[order]
+
     ax = common.axes(ax)
     ax.set_xlabel(names[0], parse_math=False)
     if len(names) == 2:
-        shown, colours = common.signed(np.fmax.reduce(top, -1).T)
-        mesh = ax.pcolormesh(*ticks, shown, shading="nearest", rasterized=True, **colours)
         ax.set_ylabel(names[1], parse_math=False)
-        common.colour_bar(ax, mesh, _TOP + ("\n(dark grey: failed)" * int(np.isnan(shown).any())))
-        return ax
-    _zero_line(ax)
-    for line, error in zip(common.finite(top).T, common.finite(stderr).T, strict=True):
-        colour = common.COLOURS[0]
-        ax.plot(ticks[0], line, ".-", color=colour, linewidth=1, markersize=3)
-        ax.fill_between(ticks[0], line - error, line + error, color=colour, alpha=0.25, linewidth=0)
-    ax.update_datalim([(ticks[0][0], 0), (ticks[0][-1], 0)])
-    ax.set_ylabel(_TOP)
-    common.note_missing(ax, top)
+        _heat_map(ax, ticks, largest)
+    else:
+        _curves(ax, ticks[0], largest, stderr)
     return ax
 
 
-def angles(result: Any, ax: Axes | None = None) -> Axes:
+def _heat_map(ax: Axes, ticks: list[np.ndarray], largest: np.ndarray) -> None:
+    shown, colours = common.signed(np.fmax.reduce(largest, -1).T)
+    mesh = ax.pcolormesh(*ticks, shown, shading="nearest", rasterized=True, **colours)
+    label = _LARGEST_EXPONENT
+    if np.isnan(shown).any():
+        label += "\n(dark grey: failed)"
+    common.colour_bar(ax, mesh, label)
+
+
+def _curves(ax: Axes, ticks: np.ndarray, largest: np.ndarray, stderr: np.ndarray) -> None:
+    _zero_line(ax)
+    colour = common.COLOURS[0]
+    for line, error in zip(common.finite(largest).T, common.finite(stderr).T, strict=True):
+        ax.plot(ticks, line, ".-", color=colour, linewidth=1, markersize=3)
+        ax.fill_between(ticks, line - error, line + error, color=colour, alpha=0.25, linewidth=0)
+    ax.update_datalim([(ticks[0], 0), (ticks[-1], 0)])
+    ax.set_ylabel(_LARGEST_EXPONENT)
+    common.note_missing(ax, largest)
+
+
+@checked_keywords
+def angles(result: CovariantVectorsLike, ax: Axes | None = None) -> Axes:
     """Histograms of the angles between covariant vectors. Weight near zero shows near-tangencies.
 
     Up to four vectors have a histogram for each pair. More have one of the least angle of any pair.
+
+    Args:
+        result: of `covariant_vectors`, with angles (T, ..., k, k).
+        ax: the axes to draw on and return. By default, those of a new figure.
+
+    >>> import torchcdm as cdm
+    >>> result = cdm.covariant_vectors(cdm.systems.Henon(), [0.1, 0.1], [30, 31], transient=30)
+    >>> cdm.plots.angles(result).get_xlim() == (0, 90)
+    True
     """
     between = common.attribute(result, "angles", "covariant_vectors")
     k = between.shape[-1]
@@ -99,8 +164,9 @@ def angles(result: Any, ax: Axes | None = None) -> Axes:
     rows, columns = np.triu_indices(k, 1)
     pairs = np.degrees(between[..., rows, columns]).reshape(-1, len(rows))
     labels = [f"{i + 1} and {j + 1}" for i, j in zip(rows, columns, strict=True)]
-    if k > 4:
-        pairs, labels = pairs.min(1, keepdims=True), ["nearest pair"]
+    if k > _MOST_VECTORS_BY_PAIR:
+        pairs = pairs.min(1, keepdims=True)
+        labels = ["nearest pair"]
     ax = common.axes(ax)
     for i, (pair, label) in enumerate(zip(pairs.T, labels, strict=True)):
         known = pair[np.isfinite(pair)].clip(0, 90)
@@ -108,7 +174,7 @@ def angles(result: Any, ax: Axes | None = None) -> Axes:
             ax.stairs(
                 *np.histogram(known, bins=60, range=(0, 90), density=True),
                 color=common.COLOURS[i],
-                linestyle=common.DASHES[i % 4],
+                linestyle=common.dashes(i),
                 linewidth=1.2,
                 label=f"{label} (least {known.min():.2g}°)",
             )

@@ -209,7 +209,7 @@ class StabilityRegularizer(FieldModule):
     def _integrates(self) -> bool:
         return bool(self.horizon or self.transient)
 
-    def _change(self, **changes: object) -> None:
+    def _change(self, **changes: Any) -> None:
         settings = _settings_of(self._penalty) | changes
         name = settings.pop("penalty")
         self._penalty = penalty_class(name).parse(name, **settings)

@@ -1,4 +1,7 @@
-"""Well-known flows and maps. They are ordinary fields, and get no special treatment."""
+"""Well-known flows and maps. They are ordinary fields, and get no special treatment.
+
+Each constant is a number, or a scalar tensor such as an `nn.Parameter`, which can be learnt.
+"""
 
 from torchcdm.systems.flows import (
     Chua,

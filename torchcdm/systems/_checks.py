@@ -1,16 +1,15 @@
 """The checks that the systems share."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
+from torchcdm.aliases import ArrayLike
 from torchcdm.errors import number
 
 Constant = float | Tensor
 
 
-def constant(name: str, value: Any) -> Constant:
+def constant(name: str, value: object) -> Constant:
     """A float, which no cast can round, or the caller's scalar tensor, which may be learned."""
     if isinstance(value, Tensor) and value.ndim > 0:
         raise ValueError(
@@ -21,7 +20,7 @@ def constant(name: str, value: Any) -> Constant:
     return value if isinstance(value, Tensor) else checked
 
 
-def sized(system: object, state: Any, n: int) -> Tensor:
+def sized(system: object, state: ArrayLike, n: int) -> Tensor:
     """`state` as a tensor, if its last axis holds the system's n coordinates."""
     if not isinstance(state, Tensor):
         state = torch.as_tensor(state, dtype=torch.float64)
