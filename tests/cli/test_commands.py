@@ -208,6 +208,8 @@ def test_a_single_column_of_starts_is_pointed_out(command, here):
         (DIAGNOSE.replace("decay", "broken"), "torch.stack"),
     ],
 )
+# torch warns so of its own code on first use. Python hides that, but pytest does not.
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated:DeprecationWarning")
 def test_bad_input_gets_one_message_and_leaves_nothing(command, here, line, words):
     done = command(line)
     assert done.code == 2 and not done.out and not (here / "results").exists()

@@ -5,6 +5,7 @@ Values are compared, not code, so a field that is written in another but equal w
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,15 +16,29 @@ from torchcdm.io.formats.spectrum import FieldValues
 from torchcdm.problems import PROBLEMS
 
 # Equal formulas share at least this fraction of their digits, even through a deep network.
-_DIGITS = 0.6
+_SHARED_DIGITS = 0.6
 # The round-off of a sum whose terms cancel, in eps of the state's largest derivative.
 _CANCELLATION = 16
-# A kink or a jump within so many eps of a point may fall on either side of it.
-_BLUR = 64
+# A kink or a jump may fall on either side of a point that is within so many eps of it, in the
+# state or in the time.
+_STATE_ROUND_OFF = 64
+_TIME_ROUND_OFF = 4
+# Both the stored value and the new one may have been moved by such round-off.
+_SENSITIVITY_MARGIN = 2
+
+# These bound the memory of one call of the field, and of one block of a Map's inputs.
 _ROWS_AT_ONCE = 4096
 _INPUTS_AT_ONCE = 2**18
-_INPUT_STRETCHES = 4096  # Few enough to store, and short enough for one changed input to show.
-_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples modulo 1 never repeat, so no two weights tie.
+# Few enough to store, and short enough for one changed input to show.
+_INPUT_STRETCHES = 4096
+# Its multiples modulo 1 never repeat, so no two weights tie.
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+class Mismatch(NamedTuple):
+    t: float
+    member: int
+    entry: int  # Those of f come first, and then those of Av.
 
 
 @dataclass(frozen=True)
@@ -53,17 +68,23 @@ class Landmarks:
     def to(self, device: torch.device) -> "Landmarks":
         return Landmarks(self.times, self.x.to(device), self.v.to(device), self.values.to(device))
 
-    def first_mismatch(self, system: System) -> tuple[float, int, int] | None:
-        """The time, member and entry at which the system's values differ, beyond round-off."""
+    def first_mismatch(self, system: System) -> Mismatch | None:
+        """Where the system's values first differ from these, beyond round-off."""
+        if len(self.times) == 0:
+            return None
         eps = _coarsest_eps(system, float(self.times[0]), self.x[0])
         found = _evaluate(system, self.times, self.x, self.v)
         gap = (found - self.values).abs().nan_to_num(math.inf)
         excess = gap.where(self.values.isfinite(), 0) - self._round_off(eps)
-        for place in (excess > 0).flatten(1).any(1).nonzero():
-            place = place.cpu()
-            blur = self.select(place)._blur(system, found[place], eps)
-            for _, member, entry in (excess[place] > 2 * blur).nonzero()[:1].tolist():
-                return float(self.times[place]), member, entry
+
+        suspects = (excess > 0).flatten(1).any(1).nonzero()[:, 0]
+        for index in suspects.tolist():
+            place = slice(index, index + 1)
+            sensitivity = self.select(place)._sensitivity(system, found[place], eps)
+            unexplained = (excess[place] > _SENSITIVITY_MARGIN * sensitivity).nonzero()
+            if len(unexplained):
+                _, member, entry = unexplained[0].tolist()
+                return Mismatch(float(self.times[index]), member, entry)
         return None
 
     def _round_off(self, eps: float) -> Tensor:
@@ -73,12 +94,12 @@ class Landmarks:
         value, product = sizes.chunk(2, -1)
         terms = value + product  # Near an equilibrium f is a difference of terms as large as Ax.
         floor = _CANCELLATION * eps * terms.amax(-1, keepdim=True)
-        return eps**_DIGITS * torch.cat([terms, product], -1) + floor
+        return eps**_SHARED_DIGITS * torch.cat([terms, product], -1) + floor
 
-    def _blur(self, system: System, found: Tensor, eps: float) -> Tensor:
+    def _sensitivity(self, system: System, found: Tensor, eps: float) -> Tensor:
         """How much the values change when the state or the time moves by round-off."""
-        shift = _BLUR * eps * (self.v + self.x.abs() * self.v.sign())
-        earlier = self.times * (1 - 4 * system.problem.clock_error(eps))
+        shift = _STATE_ROUND_OFF * eps * (self.v + self.x.abs() * self.v.sign())
+        earlier = self.times * (1 - _TIME_ROUND_OFF * system.problem.clock_error(eps))
         moved = [(self.times, self.x + shift), (self.times, self.x - shift), (earlier, self.x)]
         changes = [_evaluate(system, times, x, self.v) - found for times, x in moved]
         return torch.stack(changes).abs().nan_to_num(0, 0).amax(0)
@@ -95,10 +116,14 @@ class Fingerprint:
     @classmethod
     def blank(cls, kind: str, x: Tensor) -> "Fingerprint":
         """Of a run that has not yet left the states x."""
-        times = torch.zeros(0, dtype=torch.float64, device="cpu")
-        none = x.new_zeros(0, *x.shape)
-        landmarks = Landmarks(times, none, none, none.repeat(1, 1, 2))
-        return cls(kind, landmarks, times.view(0, 2))
+        size, n = x.shape
+        landmarks = Landmarks(
+            times=torch.zeros(0, dtype=torch.float64, device="cpu"),
+            x=x.new_zeros(0, size, n),
+            v=x.new_zeros(0, size, n),
+            values=x.new_zeros(0, size, 2 * n),
+        )
+        return cls(kind, landmarks, _no_inputs())
 
     def to(self, device: torch.device) -> "Fingerprint":
         return replace(self, landmarks=self.landmarks.to(device))
@@ -130,7 +155,7 @@ class Fingerprint:
             step = self._first_changed_input(system, start, end)
             if step is not None:
                 return f"inputs that the run has used have changed, from about step {step}"
-        mismatch = self.landmarks.first_mismatch(system) if len(self.landmarks.times) else None
+        mismatch = self.landmarks.first_mismatch(system)
         if mismatch is None:
             return None
         t, member, entry = mismatch
@@ -143,9 +168,12 @@ class Fingerprint:
     def _first_changed_input(self, system: System, start: float, end: float) -> int | None:
         stored, norms = self.inputs.unbind(1)
         found = summarise_inputs(system, start, end)[:, 0]
-        allowed = torch.finfo(self.landmarks.x.dtype).eps ** _DIGITS * norms
-        changed = (~((found - stored).abs() <= allowed)).nonzero()
-        return int(start + int(changed[0]) * (end - start) / len(stored)) if len(changed) else None
+        eps = torch.finfo(self.landmarks.x.dtype).eps
+        unchanged = (found - stored).abs() <= eps**_SHARED_DIGITS * norms
+        if unchanged.all():
+            return None
+        first_stretch = int((~unchanged).nonzero()[0])
+        return int(start + first_stretch * (end - start) / len(stored))
 
 
 def summarise_inputs(system: System, start: float, end: float) -> Tensor:
@@ -154,23 +182,26 @@ def summarise_inputs(system: System, start: float, end: float) -> Tensor:
     A hash would refuse inputs that were computed again with other round-off.
     """
     if system.inputs is None:
-        return torch.zeros(0, 2, dtype=torch.float64, device="cpu")
+        return _no_inputs()
     used = system.inputs[int(start) : int(end)].detach()
-    members = _weights(0, used.shape[1])
+    member_weights = _weights(0, used.shape[1])
     if used.stride(1) == 0:  # The members share their inputs.
-        used, members = used[:, :1], members.sum(0, keepdim=True)
-    entries = _weights(0, used[0, 0].numel())
+        used = used[:, :1]
+        member_weights = member_weights.sum(0, keepdim=True)
+    entry_weights = _weights(0, used[0, 0].numel())
+
     stretches = min(len(used), _INPUT_STRETCHES)
-    totals = members.new_zeros(stretches, 2)
-    length = max(1, _INPUTS_AT_ONCE // used[0].numel())
-    for first in range(0, len(used), length):
-        piece = used[first : first + length].cpu().double()
-        piece = piece.reshape(len(piece), len(members), len(entries))
-        sums = piece @ entries @ members * _weights(first, len(piece))
-        squares = piece.square().sum(2) @ members
-        steps = torch.arange(first, first + len(piece), device="cpu")
+    totals = member_weights.new_zeros(stretches, 2)
+    steps_at_once = max(1, _INPUTS_AT_ONCE // used[0].numel())
+    for first in range(0, len(used), steps_at_once):
+        block = used[first : first + steps_at_once].cpu().double()
+        block = block.reshape(len(block), len(member_weights), len(entry_weights))
+        sums = block @ entry_weights @ member_weights * _weights(first, len(block))
+        squares = block.square().sum(2) @ member_weights
+        steps = torch.arange(first, first + len(block), device="cpu")
         totals.index_add_(0, steps * stretches // len(used), torch.stack([sums, squares], 1))
-    return torch.stack([totals[:, 0], totals[:, 1].sqrt()], 1)
+    sums, squares = totals.unbind(1)
+    return torch.stack([sums, squares.sqrt()], 1)
 
 
 def takes_all_times_at_once(system: System, t: float, x: Tensor) -> bool:
@@ -178,10 +209,14 @@ def takes_all_times_at_once(system: System, t: float, x: Tensor) -> bool:
     return not system.plan.size and (system.inputs is not None or system.autonomous(t, x))
 
 
+def _no_inputs() -> Tensor:
+    return torch.zeros(0, 2, dtype=torch.float64, device="cpu")
+
+
 def _weights(first: int, count: int) -> Tensor:
     """Distinct numbers between 1 and 2, so that swapping two terms changes their sum."""
     indices = torch.arange(first, first + count, dtype=torch.float64, device="cpu")
-    return 1 + (indices * _GOLDEN).frac()
+    return 1 + (indices * _GOLDEN_RATIO).frac()
 
 
 def _evaluate(system: System, times: Tensor, x: Tensor, v: Tensor) -> Tensor:
@@ -189,13 +224,16 @@ def _evaluate(system: System, times: Tensor, x: Tensor, v: Tensor) -> Tensor:
     if not takes_all_times_at_once(system, float(times[0]), x[0]):
         points = zip(times.tolist(), x, v, strict=True)
         return torch.stack([_value_and_product(system, *point) for point in points])
-    size, found = x.shape[1], []
+    size = x.shape[1]
+    found = []
     for rows in torch.arange(len(x) * size, device="cpu").split(_ROWS_AT_ONCE):
         places, members = rows // size, rows % size
         batch = replace(system, inputs=None).select(members.to(x.device))
         t = float(times[0])
         if system.inputs is not None:  # Each row gets the input of its own step.
-            batch, t = replace(batch, inputs=system.inputs[times[places].long(), members][None]), 0
+            own_inputs = system.inputs[times[places].long(), members]
+            batch = replace(batch, inputs=own_inputs[None])
+            t = 0
         found.append(_value_and_product(batch, t, x[places, members], v[places, members]))
     return torch.cat(found).unflatten(0, (len(x), size))
 
@@ -207,6 +245,7 @@ def _value_and_product(system: System, t: float, x: Tensor, v: Tensor) -> Tensor
 
 def _coarsest_eps(system: System, t: float, x: Tensor) -> float:
     """Of the state, or of the layers inside the field."""
-    rows, watch = slice(system.plan.size or 1), Watch()
+    rows = slice(system.plan.size or 1)
+    watch = Watch()
     replace(system.select(rows), watch=watch).value(t, x[rows])
     return max(watch.eps, torch.finfo(x.dtype).eps)

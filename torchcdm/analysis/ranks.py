@@ -6,15 +6,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
-_PATIENCE = timedelta(days=7)  # A rank may wait for as long as another takes over one chunk.
+# A rank may wait for as long as another takes over one chunk.
+_TIMEOUT = timedelta(days=7)
+_TORCHRUN_VARIABLES = {"RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"}
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class Team:
     device: torch.device
     rank: int = 0
     size: int = 1
-    group: Any = None
+    group: "dist.ProcessGroup | None" = None
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -48,15 +50,17 @@ class Team:
         """What `work` gives on rank 0, which alone runs it."""
         return next(self.map(lambda _: work(), [None]))
 
-    def map(self, work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+    def map(self, work: Callable[[Item], T], items: Sequence[Item]) -> Iterator[T]:
         """All the results on every rank, in order. In each round, each rank takes one item."""
         for start in range(0, len(items), self.size):
-            batch = items[start : start + self.size]
-            idle: Callable[[], Any] = type(None)
-            mine = partial(work, batch[self.rank]) if self.rank < len(batch) else idle
-            yield from self.each(mine)[: len(batch)]
+            place = start + self.rank
+            own_items = items[place : place + 1]  # The last round may have none for this rank.
+            with self.together():
+                own_results = [work(item) for item in own_items]
+            for results in self._gather(own_results):
+                yield from results
 
-    def _gather(self, value: Any) -> list[Any]:
+    def _gather(self, value: T) -> list[T]:
         values = [value] * self.size
         if self.size > 1:
             dist.all_gather_object(values, value, group=self.group)
@@ -69,9 +73,7 @@ def join(device: torch.device) -> Iterator[Team]:
 
     A group that is started here lasts until the process ends: torchrun's store serves only one.
     """
-    running = dist.is_available() and dist.is_initialized()
-    launched = {"RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys()
-    size = dist.get_world_size() if running else int(os.environ["WORLD_SIZE"]) if launched else 1
+    size = _world_size()
     if size == 1:
         yield Team(device)
         return
@@ -80,10 +82,10 @@ def join(device: torch.device) -> Iterator[Team]:
     with ExitStack() as stack:
         if device.type == "cuda":
             stack.enter_context(torch.cuda.device(device))
-        if not running:
+        if not dist.is_initialized():
             dist.init_process_group(backend)
             atexit.register(_leave)
-        group = dist.new_group(backend=backend, timeout=_PATIENCE)
+        group = dist.new_group(backend=backend, timeout=_TIMEOUT)
         stack.callback(dist.destroy_process_group, group)
         yield Team(device, dist.get_rank(), size, group)
 
@@ -93,6 +95,14 @@ def own_device(device: torch.device) -> torch.device:
     if device.type != "cuda" or device.index or "LOCAL_RANK" not in os.environ:
         return device
     return torch.device("cuda", int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
+
+
+def _world_size() -> int:
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_world_size()
+    if os.environ.keys() >= _TORCHRUN_VARIABLES:
+        return int(os.environ["WORLD_SIZE"])
+    return 1
 
 
 def _leave() -> None:

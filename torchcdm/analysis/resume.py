@@ -1,11 +1,12 @@
 """Continue a stored run, and only the same run."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
 
+from torchcdm.aliases import FieldLike
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.engines import Task
@@ -18,12 +19,13 @@ from torchcdm.fields.layout import home
 from torchcdm.methods import Solver
 
 # A run that took torchdiffeq only because it was short leaves it for a job of so many seconds.
-_WORTH_SWITCHING = 20.0
-_SAME_NUMBER = 1e-12  # As 0.1 * duration is to duration / 10.
+_SECONDS_WORTH_SWITCHING = 20.0
+# Settings that differ by round-off are the same, as 0.1 * duration and duration / 10 are.
+_ROUND_OFF_IN_SETTINGS = 1e-12
 
 
 def reopen(
-    field: Callable[..., object],
+    field: FieldLike,
     x0: object,
     duration: float,
     earlier: Spectrum,
@@ -40,7 +42,8 @@ def reopen(
         raise ValueError("resume continues from its own states, so x0 must be None.")
     run = earlier._run.to(home(field, earlier._run.state.x.device))
     _require_same_settings(run, settings)
-    run = replace(run, asked_engine=_read_options(run, options).engine)
+    asked = _read_options(run, options)
+    run = replace(run, asked_engine=asked.engine)
     system = _bind_with_same_params(field, run, params)
     _require_same_field(system, run)
     engine = _engine(system, run, earlier.engine, duration, options.get("engine"))
@@ -59,7 +62,7 @@ def _require_same_settings(run: Run, settings: Mapping[str, object]) -> None:
         given = settings[name]
         if given is not None and not _same(number(name, given), stored):
             raise _changed(name, stored, given)
-    for name, stored in {"k": run.lost.shape[1], "seed": run.seed}.items():
+    for name, stored in {"k": run.k, "seed": run.seed}.items():
         given = settings[name]
         if given is not None and integer(name, given, 0) != stored:
             raise _changed(name, stored, given)
@@ -68,7 +71,8 @@ def _require_same_settings(run: Run, settings: Mapping[str, object]) -> None:
 def _read_options(run: Run, options: Mapping[str, object]) -> Solver:
     """The solver that the options ask for, which must take the same steps as the run's."""
     stored, dtype = run.solver, run.state.x.dtype
-    if (method := options.get("method")) not in (None, stored.name):
+    method = options.get("method")
+    if method not in (None, stored.name):
         raise _changed("method", stored.name, method)
     dt = stored.dt if options.get("dt") is None else options["dt"]
     with held_warnings():  # The run has been told of any option that has no effect.
@@ -83,21 +87,25 @@ def _read_options(run: Run, options: Mapping[str, object]) -> Solver:
 
 
 def _same(given: float, stored: float) -> bool:
-    return math.isclose(given, stored, rel_tol=_SAME_NUMBER)
+    return math.isclose(given, stored, rel_tol=_ROUND_OFF_IN_SETTINGS)
 
 
 def _bind_with_same_params(
-    field: Callable[..., object], run: Run, params: Mapping[str, object] | None
+    field: FieldLike, run: Run, params: Mapping[str, object] | None
 ) -> System:
     varied = run.params if params is None else params
     system, x = bind_flat(field, run.state.x, run.layout, run.t, varied)
-    if system.params.keys() != run.params.keys() or not all(
-        torch.equal(values, run.params[name]) for name, values in system.params.items()
-    ):
+    if not _same_params(system.params, run.params):
         raise ValueError("resume cannot change params. Leave them out, or start a new run.")
     if len(x) != len(run.state.x):
         raise _other_field(f"it has inputs for {len(x)} members, not for {len(run.state.x)}")
     return replace(system, layout=run.layout)
+
+
+def _same_params(given: dict[str, torch.Tensor], stored: dict[str, torch.Tensor]) -> bool:
+    if given.keys() != stored.keys():
+        return False
+    return all(torch.equal(values, stored[name]) for name, values in given.items())
 
 
 def _require_same_field(system: System, run: Run) -> None:
@@ -127,7 +135,7 @@ def _engine(system: System, run: Run, used: str, duration: float, given: object)
     system.require_inputs(run.t, run.t + span)
     if used == "torchdiffeq":
         seconds = eager_seconds(system, run.solver, run.state, run.t, span, stops=1)
-        return "auto" if seconds > _WORTH_SWITCHING else used
+        return "auto" if seconds > _SECONDS_WORTH_SWITCHING else used
     try:
         FusedEngine(system, Task(), run.solver, run.state, run.t, span)
     except Unfusable:

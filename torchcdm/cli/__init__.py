@@ -8,62 +8,73 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import Any
 
-from torchcdm.cli.arguments import parse
+from torchcdm.cli.arguments import Command, parse
 from torchcdm.cli.jobs import run_job
 from torchcdm.cli.output import as_json, check_writable, save
-from torchcdm.io.formats.config import read_config, validate
+from torchcdm.io.formats.config import Config, read_config, validate
 from torchcdm.io.models import describe
 
 __all__ = ["main"]
+
+_EXIT_ON_ERROR = 2
+_EXIT_ON_INTERRUPT = 130  # As shells report SIGINT.
+
+# The file descriptors, which C code and child processes write to as well.
+_STDOUT = 1
+_STDERR = 2
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
     rank = _rank()
+    words = list(sys.argv[1:] if argv is None else argv)
     try:
         with _plain_warnings(show=rank == 0):
-            _command(parse(list(sys.argv[1:] if argv is None else argv)), rank)
+            _carry_out(parse(words), rank)
     except KeyboardInterrupt:
         print("torchcdm: interrupted", file=sys.stderr)
-        return 130
-    except Exception as error:
+        return _EXIT_ON_INTERRUPT
+    except Exception as error:  # The user's model may raise anything.
         if sys.flags.dev_mode:
             raise
         who = f"torchcdm (rank {rank})" if rank else "torchcdm"
         print(f"{who}: error: {_message(error)}", file=sys.stderr)
-        return 2
+        return _EXIT_ON_ERROR
     finally:
         if argv is None:  # The user's code may have left something to be printed at exit.
-            atexit.register(os.dup2, 2, 1)
+            atexit.register(os.dup2, _STDERR, _STDOUT)
     return 0
 
 
-def _command(flags: dict[str, Any], rank: int) -> None:
-    command, wants_json = flags.pop("command"), flags.pop("json")
-    out = Path(flags.pop("out")).expanduser() if "out" in flags else None
-    fresh = False
-    if command == "run":
-        path = Path(flags.pop("config"))
-        config, folder = read_config(path).model_copy(update=flags), path.parent
-        if out is None:  # A sweep returns to its folder, to carry on from its finished chunks.
-            out, fresh = Path("results", path.stem), config.job != "sweep"
-    else:
-        config, folder = validate(flags | {"job": "diagnose"}), Path()
-    if rank and config.job != "sweep":  # Only a sweep has work to share.
+def _carry_out(command: Command, rank: int) -> None:
+    config, folder = _read_job(command)
+    if rank > 0 and config.job != "sweep":  # Only a sweep has work to share.
         return
-    if out:
+    out = command.out
+    fresh = False
+    if out is None and command.config is not None:
+        out = Path("results", command.config.stem)
+        fresh = config.job != "sweep"  # A sweep returns to its folder, to carry on from its chunks.
+    if out is not None:
         check_writable(out.parent if fresh else out)
 
     with _stdout_diverted():
         result = run_job(config, folder, out)
-    if rank == 0:
-        try:
-            _show(as_json(result, config) if wants_json else str(result))
-        finally:
-            if out:
-                print(save(result, config, out, fresh=fresh), file=sys.stderr)
+    if rank > 0:
+        return
+    try:
+        _show(as_json(result, config) if command.json else str(result))
+    finally:
+        if out is not None:
+            print(save(result, config, out, fresh=fresh), file=sys.stderr)
+
+
+def _read_job(command: Command) -> tuple[Config, Path]:
+    """The job, and the folder from which the names of its files start."""
+    if command.config is None:
+        return validate(command.keys | {"job": "diagnose"}), Path()
+    return read_config(command.config).model_copy(update=command.keys), command.config.parent
 
 
 def _rank() -> int:
@@ -84,7 +95,7 @@ def _show(text: str) -> None:
     try:
         print(text, flush=True)
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), _STDOUT)
 
 
 @contextmanager
@@ -92,7 +103,7 @@ def _plain_warnings(*, show: bool) -> Iterator[None]:
     """Show each warning once, as one line."""
     seen = set()
 
-    def report(message: Warning | str, *_: Any, **__: Any) -> None:
+    def report(message: Warning | str, *_: object, **__: object) -> None:
         text = " ".join(str(message).split())
         if show and text not in seen:
             seen.add(text)
@@ -108,12 +119,12 @@ def _stdout_diverted() -> Iterator[None]:
     """Send what the user's code prints to standard error, even from C or a child process."""
     stdout = sys.stdout
     stdout.flush()
-    original = os.dup(1)
-    os.dup2(2, 1)
+    original = os.dup(_STDOUT)
+    os.dup2(_STDERR, _STDOUT)
     try:
         with redirect_stdout(sys.stderr):
             yield
     finally:
         stdout.flush()
-        os.dup2(original, 1)
+        os.dup2(original, _STDOUT)
         os.close(original)

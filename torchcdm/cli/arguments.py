@@ -2,39 +2,80 @@
 
 import argparse
 import ast
+from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
 from typing import Any, NoReturn
 
 from torchcdm.errors import suggest
+
+
+@dataclass(frozen=True)
+class Command:
+    """What a command line asks for."""
+
+    config: Path | None  # That of `run`. With `diagnose`, the keys alone describe the job.
+    keys: dict[str, object]  # The flags that were given, by the names that a config uses.
+    out: Path | None
+    json: bool
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See `{self.prog} --help`.")
 
+
+class _CommandParser(_Parser):
+    """It takes no abbreviations, and names the nearest flag to one that is misspelt."""
+
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         flags = [flag for flag in self._option_string_actions if flag.startswith("--")]
-        for word in args if self.get_default("command") else ():
+        for word in args:
             flag = word.partition("=")[0]
             if flag.startswith("--") and flag not in (*flags, "--"):
                 raise ValueError(f"the flag {flag} is not known. {suggest(flag, flags)}")
         return super().parse_known_args(args, namespace)
 
 
-def parse(words: list[str]) -> dict[str, Any]:
-    """The command and the flags that were given, by the names that a config uses."""
+def parse(words: list[str]) -> Command:
+    flags = vars(_parser().parse_args(words))
+    config = flags.pop("config", None)
+    out = flags.pop("out")
+    wants_json = flags.pop("json")
+    keys = {name: value for name, value in flags.items() if value is not None}
+    if "args" in keys:
+        keys["args"] = dict(keys["args"])
+    return Command(
+        config=None if config is None else Path(config),
+        keys=keys,
+        out=None if out is None else Path(out).expanduser(),
+        json=wants_json,
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchcdm", description="Lyapunov spectra of any PyTorch field.")
     parser.add_argument("--version", action="version", version=f"torchcdm {_version()}")
-    commands = parser.add_subparsers(required=True, metavar="{run,diagnose}")
+    commands = parser.add_subparsers(
+        required=True, metavar="{run,diagnose}", parser_class=_CommandParser
+    )
 
     about = "run the spectrum, diagnosis or sweep that a config describes"
     run = commands.add_parser("run", help=about, description=about)
-    run.set_defaults(command="run")
     run.add_argument("config", metavar="CONFIG.toml")
 
     about = "say whether a model is stable, periodic or chaotic"
     diagnose = commands.add_parser("diagnose", help=about, description=about)
-    diagnose.set_defaults(command="diagnose")
+    _add_config_keys(diagnose)
+
+    for command in (run, diagnose):
+        command.add_argument("--device", help="cpu, cuda, cuda:1, ...")
+        command.add_argument("--out", metavar="DIR", help="the folder to save the results in")
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+    return parser
+
+
+def _add_config_keys(diagnose: argparse.ArgumentParser) -> None:
     add = diagnose.add_argument
     add("system", metavar="FILE.py:NAME", help="a class, module or function; the file is run")
     add("--x0", metavar="FILE", required=True, help="starting states: .npy, .npz, .pt or a table")
@@ -55,25 +96,18 @@ def parse(words: list[str]) -> dict[str, Any]:
     add("--transient", metavar="T", type=float, help="time to settle (default: a tenth of T)")
     add("--t0", metavar="T", type=float, help="the time at the start (default: 0)")
     add("--seed", type=int, help="of the first frame (default: 0)")
-    add("--method", help="a torchdiffeq method (default: dopri5, or rk4 with --dt)")
+    add(
+        "--method",
+        help="default: dopri5, or dopri8 for --rtol below 1e-8, or rk4 with --dt",
+    )
     add("--dt", type=float, help="a fixed step")
     add("--rtol", type=float, help="relative tolerance of an adaptive method")
     add("--atol", type=float, help="absolute tolerance of an adaptive method")
     add("--engine", help="auto (default), fused or torchdiffeq")
     add("--dtype", help="float64 or float32 (default: float64, unless x0 is stored as float32)")
 
-    for command in (run, diagnose):
-        command.add_argument("--device", help="cpu, cuda, cuda:1, ...")
-        command.add_argument("--out", metavar="DIR", help="the folder to save the results in")
-        command.add_argument("--json", action="store_true", help="print one JSON object")
 
-    given = {
-        key: value for key, value in vars(parser.parse_args(words)).items() if value is not None
-    }
-    return given | {"args": dict(given["args"])} if "args" in given else given
-
-
-def _argument(text: str) -> tuple[str, Any]:
+def _argument(text: str) -> tuple[str, object]:
     """NAME=VALUE, where the value is a Python literal, true, false or else plain text."""
     name, equals, value = (part.strip() for part in text.partition("="))
     if not (equals and name.isidentifier()):

@@ -2,10 +2,10 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import torch
 
+from torchcdm.aliases import FieldLike
 from torchcdm.analysis.diagnosis import Report, diagnose
 from torchcdm.analysis.lyapunov import lyapunov_spectrum
 from torchcdm.analysis.ranks import own_device
@@ -25,15 +25,7 @@ def run_job(config: Config, folder: Path, out: Path | None) -> Spectrum | Report
     dtype = getattr(torch, config.dtype) if config.dtype else None
     device = _device(config.device)
     x0 = _moved(_starts(config, folder), device, dtype)
-    field: Any = build_field(config, folder, device)
-    if config.inputs is not None:
-        inputs = read_array(*locate_entry(config.inputs, folder))
-        if isinstance(field, Map) or isinstance(inputs, tuple):
-            raise ValueError("inputs must be one array, for a step that is not yet a Map.")
-        dtype = (x0[0] if isinstance(x0, tuple) else x0).dtype
-        field = Map(field, inputs=inputs.to(device, dtype))
-    elif isinstance(field, Recurrent) or (config.map and not isinstance(field, Map)):
-        field = Map(field)
+    field = _marked(build_field(config, folder, device), config, folder, x0)
     if config.rows == "members":
         field = Field(field, batched=False)
     elif config.rows == "system":
@@ -49,22 +41,38 @@ def run_job(config: Config, folder: Path, out: Path | None) -> Spectrum | Report
     return lyapunov_spectrum(field, x0, config.duration, **options)
 
 
+def _marked(model: FieldLike, config: Config, folder: Path, x0: State) -> FieldLike:
+    """The model as a `Map`, if the config or its own type says that it is one."""
+    if config.inputs is not None:
+        inputs = read_array(*locate_entry(config.inputs, folder))
+        if isinstance(model, Map) or isinstance(inputs, tuple):
+            raise ValueError("inputs must be one array, for a step that is not yet a Map.")
+        like = x0[0] if isinstance(x0, tuple) else x0
+        return Map(model, inputs=inputs.to(like))
+    if isinstance(model, Map):
+        return model
+    return Map(model) if config.map or isinstance(model, Recurrent) else model
+
+
 def _starts(config: Config, folder: Path) -> State:
     x0 = config.x0
     if not isinstance(x0, str):
         return as_tensor(x0, "x0")
     path, entry = locate_entry(x0, folder)
-    if re.fullmatch(r"[-+.,\d\s\[\]]+", x0) and not path.exists():
+    looks_like_numbers = re.fullmatch(r"[-+.,\d\s\[\]]+", x0)
+    if looks_like_numbers and not path.exists():
         raise ValueError(f"x0={x0!r} must name a file. Put the start on one line of a text file.")
     starts = read_array(path, entry)
-    if config.rows is not None:
-        return starts
-    if isinstance(starts, torch.Tensor) and is_table(path) and starts.shape[1] == 1 < len(starts):
+    if config.rows is None and is_table(path) and _is_one_column(starts):
         warn(
             f"{path} has one column, so it is read as {len(starts)} starts of one variable. "
             "If it is a single start, put it on one line."
         )
     return starts
+
+
+def _is_one_column(table: State) -> bool:
+    return isinstance(table, torch.Tensor) and table.shape[1] == 1 and len(table) > 1
 
 
 def _moved(state: State, device: torch.device, dtype: torch.dtype | None) -> State:

@@ -12,8 +12,11 @@ from torchcdm import plots
 from torchcdm.analysis.diagnosis import Report
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.errors import warn
-from torchcdm.files import atomic_write
+from torchcdm.files import atomic_write, write_text
 from torchcdm.io.formats.config import Config
+
+_FIGURE_INCHES = (7, 4.5)
+_DOTS_PER_INCH = 150
 
 
 def as_json(result: Spectrum | Report, config: Config) -> str:
@@ -49,7 +52,9 @@ def save(result: Spectrum | Report, config: Config, out: Path, *, fresh: bool) -
 
 
 def _claim(out: Path) -> Path:
-    numbers, folder = itertools.count(2), out
+    """Make the first folder among NAME, NAME-2, NAME-3, ... that is not yet there."""
+    numbers = itertools.count(2)
+    folder = out
     out.parent.mkdir(parents=True, exist_ok=True)
     while True:
         try:
@@ -65,10 +70,12 @@ def _write(result: Spectrum | Report, config: Config, folder: Path) -> None:
         result.save(folder)
         return
     result.save(folder / "spectrum.npz")
-    with atomic_write(folder / "spectrum.json") as file:
-        file.write(as_json(result, config).encode() + b"\n")
+    write_text(folder / "spectrum.json", as_json(result, config))
+    _write_plot(result, config, folder)
 
-    figure = Figure(figsize=(7, 4.5), layout="constrained")
+
+def _write_plot(result: Spectrum, config: Config, folder: Path) -> None:
+    figure = Figure(figsize=_FIGURE_INCHES, layout="constrained")
     name = "sweep.png" if config.grid else "convergence.png"
     try:
         if config.grid:
@@ -76,6 +83,6 @@ def _write(result: Spectrum | Report, config: Config, folder: Path) -> None:
         else:
             plots.convergence(result, figure.subplots())
         with atomic_write(folder / name) as file:
-            figure.savefig(file, format="png", dpi=150)
+            figure.savefig(file, format="png", dpi=_DOTS_PER_INCH)
     except (ValueError, OverflowError) as error:  # The numbers are worth keeping without it.
         warn(f"{name} was not drawn: {error}")

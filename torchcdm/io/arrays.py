@@ -3,7 +3,7 @@
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import torch
@@ -16,6 +16,10 @@ from torchcdm.io.weights import open_tensors
 
 ARRAY_LIMIT = 2 * GIB
 
+_NUMPY_MAGIC = b"\x93NUMPY"
+_ZIP_MAGIC = b"PK\x03\x04"
+_PICKLE_MAGIC = b"\x80\x02"  # As torch.save wrote before it used zip archives.
+
 State = Tensor | tuple[Tensor, ...]
 
 
@@ -23,20 +27,10 @@ def read_array(path: Path, entry: str | None = None) -> State:
     """The array in a file. `entry` picks one of several by name, or a tuple state as "h,c"."""
     content = _open(path)
     if isinstance(content, Mapping):
-        named = {str(name): value for name, value in content.items()}
-        if entry is None and len(named) != 1:
-            raise ValueError(
-                f"{path} holds {len(named)} entries ({listing(list(named))}), but one array is "
-                f"wanted. Choose it as {path.name}:NAME, or a tuple state as {path.name}:NAME,NAME."
-            )
-        names = list(named) if entry is None else entry.split(",")
-        for name in names:
-            if name not in named:
-                raise ValueError(f"{path} has no entry {name!r}. {suggest(name, named)}")
-        content = named[names[0]] if len(names) == 1 else tuple(named[name] for name in names)
+        content = _pick(path, {str(name): value for name, value in content.items()}, entry)
     elif entry is not None:
         raise ValueError(f"{path} has no named entries, so leave out ':{entry}'.")
-    if isinstance(content, tuple) and content and all(getattr(c, "ndim", 0) for c in content):
+    if isinstance(content, tuple) and _are_arrays(content):
         return tuple(as_tensor(part, str(path)) for part in content)
     return as_tensor(content, str(path))
 
@@ -45,17 +39,17 @@ def is_table(path: Path) -> bool:
     return _kind(path) == "table"
 
 
-def as_tensor(values: Any, source: str) -> Tensor:
+def as_tensor(values: object, source: str) -> Tensor:
     """Finite real numbers as a tensor: float32 if they are stored so, and otherwise float64."""
     try:
-        array = np.asarray(_unwrapped(values))
+        array = np.asarray(_as_numpy(values))
     except (ValueError, TypeError, RuntimeError):
         raise ValueError(f"{source} must be an array with rows of equal length.") from None
     if array.dtype.kind not in "fiu" or array.size == 0:
         got = f"values of type {array.dtype}" if array.size and array.ndim else brief(values)
         raise ValueError(f"{source} must hold real numbers, but holds {got}.")
-    single = array.dtype.kind == "f" and array.itemsize == 4
-    array = np.array(array, dtype=np.float32 if single else np.float64, order="C")
+    is_float32 = array.dtype.kind == "f" and array.itemsize == 4
+    array = np.array(array, dtype=np.float32 if is_float32 else np.float64, order="C")
     if not np.isfinite(array).all():
         where = np.unravel_index(np.isfinite(array).argmin(), array.shape)
         index = [int(i) for i in where]
@@ -63,36 +57,62 @@ def as_tensor(values: Any, source: str) -> Tensor:
     return torch.from_numpy(array)
 
 
-def _unwrapped(values: Any) -> Any:
+def _pick(path: Path, entries: dict[str, object], choice: str | None) -> object:
+    if choice is None and len(entries) != 1:
+        raise ValueError(
+            f"{path} holds {len(entries)} entries ({listing(list(entries))}), but one array is "
+            f"wanted. Choose it as {path.name}:NAME, or a tuple state as {path.name}:NAME,NAME."
+        )
+    names = list(entries) if choice is None else choice.split(",")
+    for name in names:
+        if name not in entries:
+            raise ValueError(f"{path} has no entry {name!r}. {suggest(name, entries)}")
+    parts = tuple(entries[name] for name in names)
+    return parts[0] if len(parts) == 1 else parts
+
+
+def _are_arrays(parts: tuple[object, ...]) -> bool:
+    """Whether a tuple is a state in several parts, and not a list of numbers."""
+    return len(parts) > 0 and all(getattr(part, "ndim", 0) > 0 for part in parts)
+
+
+def _as_numpy(values: object) -> object:
     if isinstance(values, list | tuple):
-        return [_unwrapped(value) for value in values]
-    if isinstance(values, Tensor):  # NumPy has no bfloat16.
-        return (values.double() if values.dtype == torch.bfloat16 else values).numpy(force=True)
+        return [_as_numpy(value) for value in values]
+    if isinstance(values, Tensor):
+        if values.dtype == torch.bfloat16:  # NumPy has none.
+            values = values.double()
+        return values.numpy(force=True)
     return values
 
 
-def _kind(path: Path) -> str:
+def _kind(path: Path) -> Literal["numpy", "torch", "table"]:
     """The format, from the content where it shows, since extensions are often wrong."""
-    head, suffix = check_file(path, ARRAY_LIMIT), path.suffix.lower()
+    head = check_file(path, ARRAY_LIMIT)
+    suffix = path.suffix.lower()
     if suffix in (".xlsx", ".xls", ".ods"):
         raise ValueError(f"{path} is a workbook. Export its sheet as CSV.")
-    if head.startswith(b"\x93NUMPY"):
+    if head.startswith(_NUMPY_MAGIC):
         return "numpy"
-    if head.startswith(b"PK\x03\x04"):  # Both libraries write zip archives.
+    if head.startswith(_ZIP_MAGIC):  # Both libraries write zip archives.
         return "torch" if b"/data.pkl" in head or suffix in (".pt", ".pth") else "numpy"
-    if head.startswith(b"\x80\x02") or suffix in (".pt", ".pth", ".safetensors"):
+    if head.startswith(_PICKLE_MAGIC) or suffix in (".pt", ".pth", ".safetensors"):
         return "torch"
     if suffix in (".npy", ".npz"):
         raise ValueError(f"{path} is not a NumPy file. Save it with numpy.save or numpy.savez.")
     return "table"
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path) -> object:
     kind = _kind(path)
     if kind == "table":
         return read_table(path)
     if kind == "torch":
         return open_tensors(path)
+    return _open_numpy(path)
+
+
+def _open_numpy(path: Path) -> object:
     try:
         # Mapping the file means that a damaged header cannot ask for more memory than it holds.
         content = np.load(path, mmap_mode="r", allow_pickle=False)

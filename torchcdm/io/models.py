@@ -5,16 +5,16 @@ import inspect
 import re
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from traceback import walk_tb
-from typing import Any
 
 import torch
 from torch import nn
 
 from torchcdm import systems
+from torchcdm.aliases import FieldLike
 from torchcdm.errors import package_of, suggest, warn
 from torchcdm.fields import Field, Map
 from torchcdm.io.formats.config import Config
@@ -23,21 +23,21 @@ from torchcdm.io.weights import load_weights
 
 SOURCE_LIMIT = 32 * MIB
 
+# Under its own name, a file called torch.py or random.py would displace the real one.
+_MODULE_PREFIX = "torchcdm_model_"
 
-def build_field(config: Config, folder: Path, device: torch.device) -> Callable[..., Any]:
+
+def build_field(config: Config, folder: Path, device: torch.device) -> FieldLike:
     """Build the first part of a dotted name and give it the weights, then follow the rest."""
     file, _, name = config.system.rpartition(":")
     first, *attributes = name.split(".")
     torch.manual_seed(config.seed)  # Every run, and every rank, must build the same model.
-    if file or name.lower().endswith(".py"):
-        target = _from_file(locate(file or name, folder), first if file else "")
-    elif first in systems.__all__:
-        target = getattr(systems, first)
+    if file:
+        target = _from_file(locate(file, folder), first)
+    elif name.lower().endswith(".py"):
+        target = _from_file(locate(name, folder), "")
     else:
-        raise ValueError(
-            f"system {config.system!r} is not built in, nor of the form FILE.py:NAME. "
-            + suggest(first, systems.__all__)
-        )
+        target = _built_in(first, config.system)
 
     model = _construct(target, first, config.args)
     if config.weights is not None:
@@ -47,10 +47,23 @@ def build_field(config: Config, folder: Path, device: torch.device) -> Callable[
         load_weights(owner, *locate_entry(config.weights, folder))
     if isinstance(model, nn.Module):
         model.eval().to(device)
-        untrained = file and config.weights is None and inspect.isclass(target)
-        if untrained and any(True for _ in model.parameters()):
+        is_users_class = bool(file) and inspect.isclass(target)
+        if is_users_class and config.weights is None and list(model.parameters()):
             warn(f"no weights were given, so {first} has those that its constructor set.")
+    return _follow(model, attributes, name)
 
+
+def _built_in(name: str, system: str) -> object:
+    if name not in systems.__all__:
+        raise ValueError(
+            f"system {system!r} is not built in, nor of the form FILE.py:NAME. "
+            + suggest(name, systems.__all__)
+        )
+    return getattr(systems, name)
+
+
+def _follow(model: object, attributes: list[str], name: str) -> FieldLike:
+    """The part of the model that the rest of its dotted name leads to."""
     for attribute in attributes:
         if not hasattr(model, attribute):
             parts = dict(model.named_children()) if isinstance(model, nn.Module) else {}
@@ -61,41 +74,42 @@ def build_field(config: Config, folder: Path, device: torch.device) -> Callable[
     return model
 
 
-def _unwrapped(model: Any) -> Any:
+def _unwrapped(model: object) -> object:
     """The module inside any wrappers, whose names its saved weights will not have."""
-    wrapper = type(model) in (Field, Map, nn.DataParallel)
-    return _unwrapped(next(model.children(), model.forward)) if wrapper else model
+    while isinstance(model, nn.Module) and type(model) in (Field, Map, nn.DataParallel):
+        model = next(model.children(), model.forward)
+    return model
 
 
-def _from_file(path: Path, name: str) -> Any:
+def _from_file(path: Path, name: str) -> object:
     module = _run(path)
     if name and hasattr(module, name):
         return getattr(module, name)
-    own = [
-        key
-        for key, value in vars(module).items()
-        if isinstance(value, nn.Module)
-        or (isinstance(value, type | types.FunctionType) and value.__module__ == module.__name__)
-    ]
+    choices = [key for key, value in vars(module).items() if _may_be_model(value, module)]
     cause = f"{path} defines no {name!r}" if name else f"say what to take, as in {path}:NAME"
-    raise ValueError(f"{cause}. {suggest(name, own)}")
+    raise ValueError(f"{cause}. {suggest(name, choices)}")
+
+
+def _may_be_model(value: object, module: types.ModuleType) -> bool:
+    if isinstance(value, type | types.FunctionType):
+        return value.__module__ == module.__name__
+    return isinstance(value, nn.Module)
 
 
 def _run(path: Path) -> types.ModuleType:
     """Run a file as an import would, so that its neighbours and its package are within reach."""
     check_file(path, SOURCE_LIMIT)
     path = path.absolute()
-    root, package = path.parent, list[str]()
-    while (root / "__init__.py").is_file() and root.name.isidentifier():
-        root, package = root.parent, [root.name, *package]
+    root, package = _package_of_file(path)
     sys.path[:0] = dict.fromkeys([str(root), str(path.parent)])
     sys.path.append(str(Path.cwd()))
 
-    # Under its own name, a file called torch.py or random.py would displace the real one.
-    module = types.ModuleType("torchcdm_model_" + re.sub(r"\W", "_", path.stem))
-    module.__file__, module.__package__ = str(path), ".".join(package)
+    module = types.ModuleType(_MODULE_PREFIX + re.sub(r"\W", "_", path.stem))
+    module.__file__ = str(path)
+    module.__package__ = package
     sys.modules[module.__name__] = module
-    arguments, sys.argv = sys.argv, [str(path)]  # Training scripts often parse these at the top.
+    arguments = sys.argv
+    sys.argv = [str(path)]  # Training scripts often parse these at the top.
     try:
         with _users_code(f"running {path.name}"):
             exec(compile(path.read_bytes(), path, "exec"), vars(module))
@@ -104,7 +118,17 @@ def _run(path: Path) -> types.ModuleType:
     return module
 
 
-def _construct(target: Any, name: str, args: dict[str, Any]) -> Any:
+def _package_of_file(path: Path) -> tuple[Path, str]:
+    """The folder from which its package is imported, and that package's name, which may be ""."""
+    root = path.parent
+    names: list[str] = []
+    while (root / "__init__.py").is_file() and root.name.isidentifier():
+        names.insert(0, root.name)
+        root = root.parent
+    return root, ".".join(names)
+
+
+def _construct(target: object, name: str, args: dict[str, object]) -> object:
     """Call a class, or a function that needs nothing beyond `args`. Anything else is the field."""
     if not (inspect.isclass(target) or inspect.isfunction(target)):
         if args:
@@ -112,10 +136,12 @@ def _construct(target: Any, name: str, args: dict[str, Any]) -> Any:
         return target
     parameters = inspect.signature(target).parameters.values()
     named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-        for key in args.keys() - {p.name for p in named}:
-            known = [p.name for p in named]
-            raise ValueError(f"{name} has no argument {key!r}. {suggest(key, known)}")
+    known = [p.name for p in named]
+    unknown = [key for key in args if key not in known]
+    takes_any_keyword = any(p.kind is p.VAR_KEYWORD for p in parameters)
+    if unknown and not takes_any_keyword:
+        raise ValueError(f"{name} has no argument {unknown[0]!r}. {suggest(unknown[0], known)}")
+
     needed = [p.name for p in named if p.default is p.empty and p.name not in args]
     only_forwards = not named and any(p.kind is p.VAR_POSITIONAL for p in parameters)
     if inspect.isfunction(target) and (needed or only_forwards):
@@ -148,6 +174,6 @@ def describe(error: BaseException) -> str:
     places = [
         f" ({Path(frame.f_code.co_filename).name}, line {line})"
         for frame, line in walk_tb(error.__traceback__)
-        if package_of(frame).startswith("torchcdm_model_")
+        if package_of(frame).startswith(_MODULE_PREFIX)
     ]
     return f"{type(error).__name__}: {error}{places[-1] if places else ''}"

@@ -6,9 +6,15 @@ import re
 import unicodedata
 from pathlib import Path
 
-KIB, MIB, GIB = 2**10, 2**20, 2**30
+MIB = 2**20
+GIB = 2**30
 
-_MARKS = (  # The mark of UTF-32 begins with that of UTF-16, so it comes first.
+_HEAD_BYTES = 64  # Enough to tell the formats apart.
+# So that a message stays readable, it quotes so many characters or items at most.
+_MOST_CHARACTERS = 60
+_MOST_ITEMS = 12
+
+_BYTE_ORDER_MARKS = (  # The mark of UTF-32 begins with that of UTF-16, so it comes first.
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
@@ -19,15 +25,19 @@ def locate(name: str, folder: Path) -> Path:
     name = os.path.expanduser(name)
     spellings = [name, unicodedata.normalize("NFC", name), unicodedata.normalize("NFD", name)]
     spellings += [spelling.replace("\\", "/") for spelling in spellings]
-    return folder / next((s for s in spellings if os.path.exists(folder / s)), name)
+    for spelling in spellings:
+        if os.path.exists(folder / spelling):
+            return folder / spelling
+    return folder / name
 
 
 def locate_entry(name: str, folder: Path) -> tuple[Path, str | None]:
     """Split FILE or FILE:ENTRY. A colon that is part of a real file's name stays there."""
+    whole = locate(name, folder)
     file, _, entry = name.rpartition(":")
-    if file and not os.path.exists(locate(name, folder)) and os.path.isfile(locate(file, folder)):
+    if file and not os.path.exists(whole) and os.path.isfile(locate(file, folder)):
         return locate(file, folder), entry
-    return locate(name, folder), None
+    return whole, None
 
 
 def check_size(path: Path, size: int, limit: int, advice: str = "") -> None:
@@ -46,7 +56,7 @@ def check_file(path: Path, limit: int, advice: str = "") -> bytes:
         raise ValueError(f"{path} is a folder or a stream, but a regular file is wanted.")
     check_size(path, path.stat().st_size, limit, advice)
     with path.open("rb") as file:
-        head = file.read(64)
+        head = file.read(_HEAD_BYTES)
     if not head:
         raise ValueError(f"{path} is empty.")
     if head.startswith(b"version https://git-lfs"):
@@ -69,9 +79,10 @@ def read_lines(path: Path, limit: int, advice: str = "") -> list[str]:
 
 
 def _encoding(data: bytes) -> str:
-    for marks, name in _MARKS:
+    for marks, name in _BYTE_ORDER_MARKS:
         if data.startswith(marks):
             return name
+    # In UTF-16 without a mark, the high byte of most characters is zero.
     for high_bytes, name in ((data[1::2], "utf-16-le"), (data[::2], "utf-16-be")):
         if 2 * high_bytes.count(0) > len(high_bytes):
             return name
@@ -81,9 +92,13 @@ def _encoding(data: bytes) -> str:
 def brief(value: object) -> str:
     """A value from a user's file, quoted and short enough for a message."""
     text = repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    if len(text) <= _MOST_CHARACTERS:
+        return text
+    return text[: _MOST_CHARACTERS - len("...")] + "..."
 
 
-def listing(items: list[str], most: int = 12) -> str:
-    rest = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + rest
+def listing(items: list[str]) -> str:
+    shown = ", ".join(items[:_MOST_ITEMS])
+    if len(items) <= _MOST_ITEMS:
+        return shown
+    return f"{shown} and {len(items) - _MOST_ITEMS} more"

@@ -5,7 +5,6 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import safetensors.torch
 import torch
@@ -17,14 +16,16 @@ from torchcdm.io.reading import GIB, check_file, listing
 
 WEIGHTS_LIMIT = 16 * GIB
 
-_USUAL = re.compile(r"((state_dict|model(_state(_dict)?)?|net|network|module|weights|params)\.)*")
+# The keys under which training tools save a model. Any other prefix draws a warning.
+_USUAL_KEY = r"state_dict|model(_state(_dict)?)?|net|network|module|weights|params"
+_USUAL_PREFIX = re.compile(rf"(({_USUAL_KEY})\.)*")
 
 
-def open_tensors(path: Path) -> Any:
+def open_tensors(path: Path) -> object:
     """The content of a PyTorch or safetensors file, on the CPU."""
     head = check_file(path, WEIGHTS_LIMIT)
     try:
-        if head[8:9] == b"{":
+        if _is_safetensors(head):
             return safetensors.torch.load_file(path)
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             return torch.load(file, map_location="cpu", weights_only=True)
@@ -57,87 +58,104 @@ def load_weights(model: nn.Module, path: Path, entry: str | None = None) -> None
     own = model.state_dict(keep_vars=True)
     if not own:
         raise ValueError(f"weights were given in {path}, but the model has no place for any.")
-    names = {_uncompiled(name): name for name in own}
-    prefix = _prefix(path, saved, list(names), entry)
-    inside = {key.removeprefix(prefix): saved[key] for key in saved if key.startswith(prefix)}
-    _load(model, own, {names.get(key, key): value for key, value in inside.items()}, path)
+    own_names = {_uncompiled(name): name for name in own}
+    prefix = _prefix(path, list(saved), set(own_names), entry)
+    given = {}
+    for key, value in saved.items():
+        if key.startswith(prefix):
+            name = key.removeprefix(prefix)
+            given[own_names.get(name, name)] = value
+    _load(model, own, given, path)
+
+
+def _is_safetensors(head: bytes) -> bool:
+    """Such a file has eight bytes of length, and then a header in JSON."""
+    return head[8:].startswith(b"{")
 
 
 def _uncompiled(name: str) -> str:
+    """Without the part that torch.compile adds."""
     return name.replace("_orig_mod.", "")
 
 
-def _flatten(content: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+def _flatten(content: object, name: str = "") -> Iterator[tuple[str, object]]:
     if isinstance(content, Tensor) or name.endswith("_extra_state"):
         yield _uncompiled(name), content
     elif isinstance(content, Mapping | list | tuple):
-        for key, value in content.items() if isinstance(content, Mapping) else enumerate(content):
+        items = content.items() if isinstance(content, Mapping) else enumerate(content)
+        for key, value in items:
             yield from _flatten(value, f"{name}.{key}" if name else str(key))
 
 
-def _splits(key: str) -> Iterator[tuple[str, str]]:
-    for cut in (0, *(dot.end() for dot in re.finditer(r"\.", key))):
-        yield key[:cut], key[cut:]
+def _prefixes(key: str) -> list[str]:
+    """For "a.b.c", these are "", "a." and "a.b."."""
+    return ["", *(key[: dot.end()] for dot in re.finditer(r"\.", key))]
 
 
-def _prefix(path: Path, saved: dict[str, Any], names: list[str], entry: str | None) -> str:
-    """The prefix under which most of the model's names are found."""
-    start = f"{entry}." if entry else ""
-    keys = [key for key in saved if key.startswith(start)]
-    if not keys:
-        entries = dict.fromkeys(
-            prefix[:-1] for key in saved for prefix, _ in _splits(key) if prefix
-        )
-        raise ValueError(f"{path} has no entry {entry!r}. {suggest(entry, entries)}")
-    wanted = set(names)
-    hits = Counter(
-        prefix
-        for key in keys
-        for prefix, name in _splits(key)
-        if name in wanted and prefix.startswith(start)
-    )
-    if not hits:
-        return start
-    most = max(hits.values())
-    best = [prefix for prefix, count in hits.items() if count == most]
-    usual = [prefix for prefix in best if _USUAL.fullmatch(prefix.removeprefix(start))]
-    choices = [start] if start in best else usual or best
+def _prefix(path: Path, keys: list[str], wanted: set[str], entry: str | None) -> str:
+    """The prefix under which most of the wanted names are found."""
+    root = f"{entry}." if entry else ""
+    if not any(key.startswith(root) for key in keys):
+        entries = [prefix[:-1] for key in keys for prefix in _prefixes(key) if prefix]
+        raise ValueError(f"{path} has no entry {entry!r}. {suggest(entry, dict.fromkeys(entries))}")
+
+    matches: Counter[str] = Counter()
+    for key in keys:
+        for prefix in _prefixes(key):
+            if prefix.startswith(root) and key.removeprefix(prefix) in wanted:
+                matches[prefix] += 1
+    most = max(matches.values(), default=0)
+    best = [prefix for prefix, count in matches.items() if count == most]
+    if not best or root in best:
+        return root
+    return _choose_prefix(path, best, root)
+
+
+def _choose_prefix(path: Path, prefixes: list[str], root: str) -> str:
+    """Among those that suit the model equally. Only a lone, usual one is taken in silence."""
+    usual = [prefix for prefix in prefixes if _USUAL_PREFIX.fullmatch(prefix.removeprefix(root))]
+    choices = usual or prefixes
+    chosen = choices[0]
     if len(choices) > 1:
         raise ValueError(
             f"{path} holds several sets of weights that suit the model, under "
-            f"{listing([repr(p[:-1]) for p in choices])}. Choose one, as in "
-            f"{path.name}:{choices[0][:-1]}."
+            f"{listing([repr(prefix[:-1]) for prefix in choices])}. Choose one, as in "
+            f"{path.name}:{chosen[:-1]}."
         )
-    chosen = choices[0]
-    if (len(best) > 1 or not usual) and chosen != start:
-        others = "".join(f" There is another set under {p[:-1]!r}." for p in best if p != chosen)
-        warn(f"took the weights under {chosen[:-1]!r} in {path}.{others}")
+    others = [prefix for prefix in prefixes if prefix != chosen]
+    if others or not usual:
+        notes = "".join(f" There is another set under {prefix[:-1]!r}." for prefix in others)
+        warn(f"took the weights under {chosen[:-1]!r} in {path}.{notes}")
     return chosen
 
 
-def _load(model: nn.Module, own: dict[str, Any], given: dict[str, Any], path: Path) -> None:
-    pairs = {
-        name: (own[name], value)
-        for name, value in given.items()
-        if isinstance(value, Tensor) and isinstance(own.get(name), Tensor)
-    }
-    shapes = {}
-    for name, (target, value) in pairs.items():
+def _load(model: nn.Module, own: dict[str, object], given: dict[str, object], path: Path) -> None:
+    misfits = {}
+    with_nan = []
+    loaded = set()  # By id, since tied weights may be saved under only one of their names.
+    for name, value in given.items():
+        target = own.get(name)
+        if not (isinstance(value, Tensor) and isinstance(target, Tensor)):
+            continue
+        loaded.add(id(target))
+        if value.isnan().any():
+            with_nan.append(name)
         if not is_lazy(target) and target.shape != value.shape:
-            shapes[name] = f"{name} is {list(value.shape)} there, {list(target.shape)} in the model"
+            shapes = f"{list(value.shape)} there, {list(target.shape)} in the model"
+            misfits[name] = f"{name} is {shapes}"
         elif target.is_floating_point() and value.dtype == torch.float64:
             target.data = target.data.double()  # Loading would otherwise round the weights.
-    result = model.load_state_dict(
-        {k: v for k, v in given.items() if k not in shapes}, strict=False
-    )
-    loaded = {id(target) for target, _ in pairs.values()}  # Tied weights may be saved only once.
+
+    fitting = {name: value for name, value in given.items() if name not in misfits}
+    result = model.load_state_dict(fitting, strict=False)
+    missing = [name for name in result.missing_keys if id(own.get(name)) not in loaded]
     problems = {
-        "Missing from the file": [k for k in result.missing_keys if id(own.get(k)) not in loaded],
+        "Missing from the file": missing,
         "Not in the model": result.unexpected_keys,
-        "Different shapes (check the constructor's arguments)": list(shapes.values()),
+        "Different shapes (check the constructor's arguments)": list(misfits.values()),
     }
-    lines = [f"\n  {title}: {listing(keys)}" for title, keys in problems.items() if keys]
+    lines = [f"\n  {title}: {listing(names)}" for title, names in problems.items() if names]
     if lines:
         raise ValueError(f"the weights in {path} do not fit the model.{''.join(lines)}")
-    if broken := [name for name, (_, value) in pairs.items() if value.isnan().any()]:
-        warn(f"the weights in {path} have NaN in {listing(broken)}.")
+    if with_nan:
+        warn(f"the weights in {path} have NaN in {listing(with_nan)}.")

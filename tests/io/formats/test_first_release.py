@@ -13,6 +13,7 @@ import torchcdm as cdm
 from tests.samples.first_release import ARCHIVE, ENGINES, FIELDS, JOBS, describe_sweep, explosive
 
 SAMPLES = [(name, engine) for name, job in JOBS.items() for engine in job.engines]
+long_euler_steps = pytest.mark.filterwarnings("ignore:dt=0.02 is too long for 'euler'")
 
 
 @pytest.fixture
@@ -45,6 +46,7 @@ def assert_close(found, expected, name):
     torch.testing.assert_close(found, expected, rtol=0, atol=JOBS[name].tolerance)
 
 
+@long_euler_steps
 @pytest.mark.parametrize(("name", "engine"), SAMPLES)
 def test_a_run_resumes_to_the_result_of_an_uninterrupted_one(unpack, name, engine):
     folder = unpack(f"{name}-{engine}")
@@ -91,6 +93,7 @@ def test_failed_members_stay_failed(unpack, file, status):
     assert longer.status.tolist() == status
 
 
+@long_euler_steps
 @pytest.mark.parametrize(("name", "engine"), SAMPLES)
 def test_the_same_call_finishes_a_sweep(unpack, name, engine):
     folder = unpack(f"{name}-{engine}")

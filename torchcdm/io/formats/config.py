@@ -1,4 +1,8 @@
-"""The description of a job, which a TOML file or the command's flags fill in."""
+"""The description of a job, which a TOML file or the command's flags fill in.
+
+`Config` is the schema. Unlike the saved formats it refuses a key that it does not know, since that
+is most likely a slip.
+"""
 
 import re
 import tomllib
@@ -14,12 +18,30 @@ from pydantic import (
     field_validator,
     model_validator,
 )
+from pydantic_core import ErrorDetails
 
 from torchcdm.errors import suggest
 from torchcdm.io.reading import MIB, brief, read_lines
 
 VERSION = 1
 CONFIG_LIMIT = 1 * MIB
+
+_MOST_VALUES_IN_RANGE = 10**7  # They are held as a list.
+_SEED_LIMIT = 2**63  # That of torch's generator.
+_UNDECODED = "\ufffd"  # What `read_lines` makes of a letter from a legacy code page.
+
+# Of several errors, that of the lowest rank is reported, and any other kind has rank 0. A misspelt
+# key is also a missing one, and the misspelling is the more useful news. An axis is tried as a list
+# and as a range, and the complaint about the form that was not meant is noise.
+_RANK_OF_ERROR = {"extra_forbidden": -1, "list_type": 1, "model_type": 1}
+
+# From a pattern in a line that is not valid TOML, to the likely remedy.
+_TOML_REMEDIES = {
+    r"\\": "Write paths with forward slashes.",
+    r"[“”‘’]": "Use straight quotes.",
+    r"=\s*-?\d+,\d": "Use a decimal point, and put lists in [brackets].",
+    r"=\s*[^\W\d]": "Text goes in quotes, and true and false in lower case.",
+}
 
 _Positive = Annotated[float, Field(gt=0)]
 _Count = Annotated[int, Field(ge=1)]
@@ -34,7 +56,10 @@ class _Range(_Strict):
 
     start: float
     stop: float
-    count: Annotated[int, Field(ge=1, le=10**7)]
+    count: Annotated[int, Field(ge=1, le=_MOST_VALUES_IN_RANGE)]
+
+    def values(self) -> list[float]:
+        return np.linspace(self.start, self.stop, self.count).tolist()
 
 
 class Config(_Strict):
@@ -44,12 +69,12 @@ class Config(_Strict):
     job: Literal["spectrum", "diagnose", "sweep"] = "spectrum"
 
     system: Annotated[str, Field(min_length=1)]
-    args: dict[str, Any] = {}
+    args: dict[str, object] = {}
     weights: str | None = None
     map: bool = False
     inputs: str | None = None
 
-    x0: Any
+    x0: object
     rows: Literal["members", "system"] | None = None
     dtype: Literal["float32", "float64"] | None = None
     device: str = "cpu"
@@ -58,7 +83,7 @@ class Config(_Strict):
     transient: Annotated[float, Field(ge=0)] | None = None
     t0: float | None = None
     k: _Count | None = None
-    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    seed: Annotated[int, Field(ge=0, lt=_SEED_LIMIT)] = 0
     method: str | None = None
     dt: _Positive | None = None
     rtol: Annotated[float, Field(ge=0)] | None = None
@@ -70,7 +95,7 @@ class Config(_Strict):
 
     @field_validator("x0")
     @classmethod
-    def _states_or_a_file(cls, x0: Any) -> Any:
+    def _states_or_a_file(cls, x0: object) -> object:
         if isinstance(x0, bool) or not isinstance(x0, str | list | int | float):
             raise ValueError(f"x0 must be a list of numbers or a file's name, but got {brief(x0)}.")
         return x0
@@ -90,8 +115,8 @@ class Config(_Strict):
 
     def axes(self) -> dict[str, list[float]]:
         return {
-            name: np.linspace(v.start, v.stop, v.count).tolist() if isinstance(v, _Range) else v
-            for name, v in self.grid.items()
+            name: axis.values() if isinstance(axis, _Range) else axis
+            for name, axis in self.grid.items()
         }
 
 
@@ -102,8 +127,8 @@ def read_config(path: Path) -> Config:
         keys = tomllib.loads("\n".join(lines) + "\n")
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid TOML: {error}.{_quote(lines, error)}") from None
-    if "\ufffd" in repr(keys):
-        line = next((n for n, s in enumerate(lines, 1) if "\ufffd" in s.partition("#")[0]), "?")
+    if _UNDECODED in repr(keys):
+        line = _first_undecoded_line(lines)
         raise ValueError(f"{path}, line {line}: a letter is in a legacy code page. Save as UTF-8.")
     try:
         return validate(keys)
@@ -111,7 +136,7 @@ def read_config(path: Path) -> Config:
         raise ValueError(f"{path}: {error}") from None
 
 
-def validate(keys: dict[str, Any]) -> Config:
+def validate(keys: dict[str, object]) -> Config:
     """The keys as a `Config`, or an error about the first one that is wrong."""
     version = keys.get("version")
     if isinstance(version, int) and version > VERSION:
@@ -122,19 +147,18 @@ def validate(keys: dict[str, Any]) -> Config:
     try:
         return Config.model_validate(keys)
     except ValidationError as failure:
-        # An axis is tried as a list and as a range: the complaint about the other form is noise.
-        # A misspelt key is also a missing one, and the misspelling is the more useful news.
-        rank = {"extra_forbidden": -1, "list_type": 1, "model_type": 1}
-        error = min(failure.errors(), key=lambda error: rank.get(error["type"], 0))
+        error = min(failure.errors(), key=lambda error: _RANK_OF_ERROR.get(error["type"], 0))
         raise ValueError(_explain(error, keys)) from None
 
 
-def _explain(error: Any, keys: dict[str, Any]) -> str:
+def _explain(error: ErrorDetails, keys: dict[str, object]) -> str:
     kind, place, given = error["type"], error["loc"], error["input"]
     if kind == "value_error":
         return str(error["ctx"]["error"])
     in_axis = place[0] == "grid" and len(place) > 2
-    name = ".".join(map(str, place[:2] + place[3:] if in_axis else place))
+    if in_axis:  # After the axis's name comes the form that was tried, which the user never wrote.
+        place = place[:2] + place[3:]
+    name = ".".join(map(str, place))
     if kind == "extra_forbidden" and "system" not in keys and "x0" not in keys:
         return (
             f"the key {name!r} is not known, and there is no 'system' or 'x0'. If this is an "
@@ -157,6 +181,13 @@ def _explain(error: Any, keys: dict[str, Any]) -> str:
     return f"{name} {wanted}, but got {brief(given)}."
 
 
+def _first_undecoded_line(lines: list[str]) -> int | str:
+    for number, line in enumerate(lines, start=1):
+        if _UNDECODED in line.partition("#")[0]:
+            return number
+    return "?"
+
+
 def _plain_spaces(line: str) -> str:
     """The line with every kind of space made plain, but for those inside quotes."""
     return re.sub(r"""("[^"]*"|'[^']*')|[^\S\t ]""", lambda match: match[1] or " ", line)
@@ -168,11 +199,7 @@ def _quote(lines: list[str], error: Exception) -> str:
     if found is None or int(found[1]) > len(lines):
         return ""
     line = lines[int(found[1]) - 1].strip()
-    remedies = {
-        r"\\": "Write paths with forward slashes.",
-        r"[“”‘’]": "Use straight quotes.",
-        r"=\s*-?\d+,\d": "Use a decimal point, and put lists in [brackets].",
-        r"=\s*[^\W\d]": "Text goes in quotes, and true and false in lower case.",
-    }
-    remedy = next((f" {text}" for sign, text in remedies.items() if re.search(sign, line)), "")
-    return f" The line is {brief(line)}.{remedy}"
+    for pattern, remedy in _TOML_REMEDIES.items():
+        if re.search(pattern, line):
+            return f" The line is {brief(line)}. {remedy}"
+    return f" The line is {brief(line)}."

@@ -1,0 +1,35 @@
+"""What the text of one cell is: a number, a mark for a missing one, or a word."""
+
+import math
+import re
+
+SPREADSHEET_ERROR = r"#(N/A|NV\b|[A-Z/0]+[!?])"  # Such as #N/A, #DIV/0! or #NAME?
+
+_NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?", re.IGNORECASE)
+_TO_PYTHON = str.maketrans("−,dD", "-.ee")  # Fortran writes its exponents with a D.
+_MISSING = re.compile(rf"[-+]?(nan|inf|infinity)|n/?a|null|none|{SPREADSHEET_ERROR}", re.IGNORECASE)
+# It begins as a number does, or has a decimal mark between digits.
+_DAMAGED_NUMBER = re.compile(r"^[-+−–(\[]*[.,]?\d|\d[.,]\d")
+
+
+def number_in(cell: str) -> float:
+    """NaN if it holds no number."""
+    return float(cell.translate(_TO_PYTHON)) if _NUMBER.fullmatch(cell) else math.nan
+
+
+def is_value(cell: str) -> bool:
+    """Whether the cell is a number, or is empty or a mark that stands in for one."""
+    return bool(not cell or _NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell))
+
+
+def is_word(cell: str) -> bool:
+    return not is_value(cell) and not _DAMAGED_NUMBER.search(cell)
+
+
+def count_up(cells: list[str], start: int = 0) -> bool:
+    """Whether the cells are the whole numbers from `start` on."""
+    return all(cell == str(number) for number, cell in enumerate(cells, start))
+
+
+def are_row_numbers(cells: list[str]) -> bool:
+    return count_up(cells, 0) or count_up(cells, 1)

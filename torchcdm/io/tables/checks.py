@@ -1,0 +1,83 @@
+"""Refuse rows of numbers that are damaged, or that could be read in two ways."""
+
+import re
+from collections import Counter
+from pathlib import Path
+
+from torchcdm.errors import warn
+from torchcdm.io.reading import brief
+from torchcdm.io.tables.cells import count_up
+from torchcdm.io.tables.rows import LineError, Row, first_column
+
+_GROUPED_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
+# Among other whole numbers, a count that is shorter than 0, 1, 2 is too common to remark on.
+_SHORTEST_COUNT_TO_WARN_OF = 3
+
+
+def check_widths(body: list[Row]) -> None:
+    width = Counter(row.width for row in body).most_common(1)[0][0]
+    usual = next(row for row in body if row.width == width)
+    for row in body:
+        if row.width != width:
+            raise LineError(
+                row.line,
+                f"there are {row.width} values in {brief(' '.join(row.cells))}, but {width} on "
+                f"line {usual.line}. Complete the row, or begin it with '#' to skip it.",
+            )
+
+
+def check_counting_edges(path: Path, body: list[Row]) -> None:
+    """With no header, 0, 1, 2, ... along an edge may be data, or labels that pandas wrote."""
+    if len(body) == 1:
+        return
+    first = body[0]
+    if count_up(first.cells):
+        doubt = _doubt("row", "header=False")
+        _refuse_or_warn(path, first.line, doubt, first.width, body[1:])
+    if first.width > 1 and count_up(first_column(body)):
+        doubt = _doubt("column", "index=False")
+        others = [row.without_first_cell() for row in body]
+        _refuse_or_warn(path, first.line, doubt, len(body), others)
+
+
+def check_decimal_marks(body: list[Row], separator: str) -> None:
+    """Refuse commas and points that may be grouping thousands."""
+    commas = _cells_with(",", body)
+    if not commas:
+        return
+    line, cell = commas[0]
+    points = _cells_with(".", body)
+    if points:
+        other_line, other = points[0]
+        raise LineError(
+            line,
+            f"{brief(cell)} has a comma, but {brief(other)} on line {other_line} a point. Use one "
+            "decimal mark, and do not group thousands.",
+        )
+    if separator != ";" and all(_GROUPED_THOUSANDS.fullmatch(text) for _, text in commas):
+        readings = f"{cell.replace(',', '.')} or {cell.replace(',', '')}"
+        raise LineError(line, f"{cell!r} may mean {readings}. Write whichever is right.")
+
+
+def _doubt(edge: str, pandas_option: str) -> tuple[str, str]:
+    """The cause, and the remedy."""
+    return (
+        f"the first {edge} counts up from 0, so it may be data or the labels that pandas adds.",
+        f"If it is labels, save with {pandas_option}. If it is data, write its 0 as 0.0.",
+    )
+
+
+def _refuse_or_warn(
+    path: Path, line: int, doubt: tuple[str, str], count: int, others: list[Row]
+) -> None:
+    """A count is read as data only if the other cells have whole numbers, as typed tables do."""
+    cause, remedy = doubt
+    if not any(cell.lstrip("-").isdecimal() for row in others for cell in row.cells):
+        raise LineError(line, f"{cause} {remedy}")
+    if count >= _SHORTEST_COUNT_TO_WARN_OF:
+        warn(f"{path}, line {line}: {cause} It is read as data. {remedy}")
+
+
+def _cells_with(mark: str, body: list[Row]) -> list[tuple[int, str]]:
+    """Each such cell, after the number of its line."""
+    return [(row.line, cell) for row in body for cell in row.cells if mark in cell]
