@@ -1,4 +1,8 @@
-"""Turn any callable into f, Av and Aᵀv on flat batches, and check them before they are trusted."""
+"""Turn any callable into f, Av and Aᵀv on flat batches, and check them before they are trusted.
+
+`bind` makes a `System`, which is all that the rest of the library sees of a field. Below the system
+are `model` (the private copy), `kernels` and `tracing`. Above it are `checks` and `replay`.
+"""
 
 from torchcdm.fields.binding import bind
 from torchcdm.fields.checks.memory import Memory

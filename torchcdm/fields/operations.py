@@ -1,8 +1,9 @@
 """What the operations of one call say about a field: its switches, its angles, its round-off."""
 
 import math
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -112,17 +113,18 @@ class _Reader(Tracer):
     def decides(self) -> bool:
         return self._discrete_result or any(self.is_live(v) for _, v in self.watch.exits)
 
-    def record(self, func: OpOverload, args: Any, kwargs: dict[str, object]) -> object:
+    def record(self, func: OpOverload, args: Sequence[object], kwargs: dict[str, object]) -> object:
         name = "floor_divide" if kwargs.get("rounding_mode") else _name(func)
         self.names.add(name)
+        tensors = list(tensors_in(args))
         if name in _CIRCULAR:
-            self._note_angle(args[0].real)
-        elif name == "exp" and args[0].is_complex():
-            self._note_angle(args[0].imag)
+            self._note_angle(tensors[0].real)
+        elif name == "exp" and tensors[0].is_complex():
+            self._note_angle(tensors[0].imag)
         elif name == "polar":
-            self._note_angle(args[1])
+            self._note_angle(tensors[1])
         elif name in _MODULAR:
-            self._note_phase(args[0] / args[1])
+            self._note_phase(operator.truediv(args[0], args[1]))
         result = func(*args, **kwargs)
         made = list(tensors_in(result))
         continuous = all(part.is_floating_point() or part.is_complex() for part in made)
@@ -144,7 +146,7 @@ class _Jitter(Tracer):
         super().__init__(sources)
         self._seed = seed
 
-    def record(self, func: OpOverload, args: Any, kwargs: dict[str, object]) -> object:
+    def record(self, func: OpOverload, args: Sequence[object], kwargs: dict[str, object]) -> object:
         if _name(func) not in _SUMS:
             return func(*args, **kwargs)
         written = int(func._schema.is_mutable)

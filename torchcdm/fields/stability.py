@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -23,6 +24,8 @@ _COLUMNS_AT_ONCE = 128
 _dual_level_lock = threading.RLock()
 _DUAL_LEVEL_WAIT = 2.0  # Seconds for other code to leave the level. It may be our own caller.
 
+Mode = Literal["reverse", "forward", "rows", "single rows"]
+
 
 @dataclass(frozen=True)
 class Route:
@@ -33,7 +36,7 @@ class Route:
     `single rows` does so without `vmap`, which gets some backward passes wrong, such as cdist's.
     """
 
-    mode: str = "reverse"
+    mode: Mode = "reverse"
     transposes: bool = True
     trains: bool | None = None  # Checked only once a gradient is wanted.
 

@@ -32,7 +32,7 @@ class Plan:
     """How to call and differentiate a field, as found by probing it."""
 
     clock: ClockType = None
-    style: str = "batch"  # One call for the "batch", or a member at a time by "vmap" or "loop".
+    style: Literal["batch", "vmap", "loop"] = "batch"  # The last two pass a member at a time.
     lifted: bool = True  # Whether one member is passed as a batch of one.
     size: int | None = None  # The only batch size that it takes, if there is one.
     plain: bool = False  # Whether it runs on torch's plainest kernels, with clashing dtypes cast.

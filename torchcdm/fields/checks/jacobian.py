@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import get_args
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torchcdm.errors import FieldError
 from torchcdm.fields.checks.differences import Differences, ladder
 from torchcdm.fields.layout import widest
 from torchcdm.fields.probes import nearby, noise
-from torchcdm.fields.stability import DENSE_UP_TO, Route
+from torchcdm.fields.stability import DENSE_UP_TO, Mode, Route
 from torchcdm.fields.system import System
 from torchcdm.fields.tracing import Watch, unwrapped
 
@@ -222,9 +223,10 @@ def _largest(tensors: list[Tensor]) -> float:
 def _first_route(
     system: System, trials: list[_Trial], training: bool
 ) -> tuple[System | None, Exception | None]:
+    """The system by the fastest route that is right, and the first error if no route even ran."""
     untrainable, errors, ran = None, [], False
-    options = [("reverse", system.plan.plain)]
-    options += [(mode, True) for mode in ("reverse", "forward", "rows", "single rows")]
+    options: list[tuple[Mode, bool]] = [("reverse", system.plan.plain)]
+    options += [(mode, True) for mode in get_args(Mode)]
     for mode, plain in dict.fromkeys(options):
         try:
             right = all(trial.passes(plain, Route(mode)) for trial in trials)

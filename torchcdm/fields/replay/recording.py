@@ -5,7 +5,7 @@ A record holds the operations of the branch that the call took, and the tensors 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -86,7 +86,11 @@ class _Log(ThreadMode):
         self._first_node = torch.autograd._get_sequence_nr()
 
     def __torch_dispatch__(
-        self, func: OpOverload, types: object, args: Any = (), kwargs: Any = None
+        self,
+        func: OpOverload,
+        types: Sequence[type],
+        args: Sequence[object] = (),
+        kwargs: dict[str, object] | None = None,
     ) -> object:
         kwargs = kwargs or {}
         given = [self._describe(value) for value in args]

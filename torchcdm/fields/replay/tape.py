@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +24,8 @@ BINDINGS = {
         *("squeeze", "split_with_sizes", "cat", "stack", "add_", "mul_", "tanh_", "sigmoid_"),
     )
 }
+# A replay is tried on inputs that are moved by this share: far above round-off, yet still in range.
+_SHIFT = 1 / 64
 
 
 @dataclass(frozen=True)
@@ -92,13 +93,13 @@ class Tape(Tracer):
         self._scratch: dict[int, tuple[str, torch.dtype]] = {}
         self._unfaithful: set[str | int] = set()
 
-    def record(self, func: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
+    def record(self, func: OpOverload, args: Sequence[object], kwargs: dict[str, object]) -> object:
         reshapes = torch.Tag.inplace_view in func.tags
         targets = [] if reshapes else list(written_by(func, args, kwargs))
         for target in targets:
             self._prepare_to_change(target)
         if func in ALIASES:
-            return self._alias(func, args[0])
+            return self._alias(func, next(tensors_in(args)))
         spelled = [*map(self._spell, args), *(f"{k}={self._spell(v)}" for k, v in kwargs.items())]
         reads = self._references((args, kwargs))
         result = func(*args, **kwargs)
@@ -109,7 +110,7 @@ class Tape(Tracer):
         call = self._as_view(func) if reshapes else BINDINGS.get(func.overloadpacket, func)
         text = f"{left} = {self._constant(call)}({', '.join(spelled)})"
         line = _Line(text, {*made, *map(storage, targets)}, reads)
-        if func is aten.clone.default and _same_layout(result, args[0]):
+        if func is aten.clone.default and _same_layout(result, next(tensors_in(args))):
             line = replace(line, reads=reads | {storage(result)}, shortcut=f"{left} = {spelled[0]}")
         if targets and result is None:
             self.refuse(f"{func} changes tensors that it does not return")
@@ -234,7 +235,9 @@ def replayed(function: Callable[..., Tensor], system: System, *examples: Tensor)
             return None  # The replay would pass gradients where the field or the check stops them.
         replay = tape.replay(result)
         with torch.no_grad():  # Elsewhere, in case an input slipped past the trace.
-            moved = [v * (1 + noise(v, 7) / 64) if v.is_floating_point() else v for v in sources]
+            moved = [
+                v * (1 + noise(v, 7) * _SHIFT) if v.is_floating_point() else v for v in sources
+            ]
             found, expected = replay.function(replay.constants, *moved), function(system, *moved)
     except (Untraceable, RuntimeError, TypeError, ValueError, AssertionError):
         return None
