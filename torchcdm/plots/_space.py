@@ -1,5 +1,7 @@
 """Pictures of phase space."""
 
+from typing import Any
+
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
@@ -55,7 +57,7 @@ def orbit(
 
     clipped, colours = common.signed(values.ravel())
     area = float(np.clip(_TOTAL_MARKER_AREA / len(x), *_MARKER_AREAS))
-    markers = {"c": clipped, "s": area, "linewidths": 0, "plotnonfinite": True}
+    markers: dict[str, Any] = {"c": clipped, "s": area, "linewidths": 0, "plotnonfinite": True}
     points = ax.scatter(*shown.values(), **(markers | colours))
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), shown, strict=False)))
     common.colour_bar(ax, points, label)
