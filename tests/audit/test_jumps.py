@@ -133,13 +133,14 @@ def bouncing(s):
     return stack([q.abs(), torch.where(q < 0, 0.3 - 0.8 * v, v)])
 
 
+CURRENTS = torch.rand(300, 5, generator=torch.Generator().manual_seed(0)) / 5
 RESETS = {
     "spikes 4500 steps apart": (izhikevich(0.01), [-65.0, -13], 100_000),
     "coarse spikes": (izhikevich(0.5), [-65.0, -13], 5000),
     "subtraction": (cdm.Map(lambda v: 0.9 * v + 0.15 - (v > 1).to(v)), [0.0], 200),
     "impacts": (cdm.Map(bouncing), [1.0, 0], 20_000),
     "driven layer": (
-        cdm.Map(lambda u, v: (0.95 * v + u) * (v < 1), inputs=torch.rand(300, 5) / 5),
+        cdm.Map(lambda u, v: (0.95 * v + u) * (v < 1), inputs=CURRENTS),
         [0.0] * 5,
         200,
     ),
