@@ -95,7 +95,7 @@ def test_a_misspelt_keyword_names_the_nearest(name):
         real += SolverOptions.__annotations__
     for keyword in real:
         with pytest.raises(TypeError, match=f"Did you mean '{keyword}'"):
-            call(**{keyword + "_": None})
+            call(**{keyword[0] + keyword: None})
 
 
 def test_a_slip_is_named_in_an_ordinary_call():

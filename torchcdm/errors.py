@@ -112,13 +112,15 @@ def checked_keywords(call: _Call, others: Iterable[str] = ()) -> _Call:
         elif parameter.kind is not parameter.VAR_POSITIONAL and parameter.name not in _RECEIVERS:
             keywords.append(parameter.name)
 
+    public = [keyword for keyword in keywords if not keyword.startswith("_")]
+
     @functools.wraps(call)
     def checked(*args: object, **given: object) -> object:
         for keyword in given:
             if keyword not in keywords:
                 raise TypeError(
                     f"{name}() got an unexpected keyword argument {keyword!r}{nor_an_option}. "
-                    f"{suggest(keyword, keywords)}"
+                    f"{suggest(keyword, public)}"
                 )
         return call(*args, **given)
 
