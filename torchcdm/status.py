@@ -26,7 +26,8 @@ class Status(IntEnum):
 
 
 _CAUSES = {
-    Status.DIVERGED: "diverged: the state blew up, or left the domain of the field or of its "
+    Status.DIVERGED: "diverged: the state blew up, or left the domain of the field, of "
+    "a table in it, or of its "
     "derivative (with a fixed step, try a smaller dt)",
     Status.STALLED: "stalled: the step size collapsed, as it does at a singularity, on a sliding "
     "surface or in a very stiff system",

@@ -15,9 +15,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchcdm as cdm
+from torchcdm.compiler.targets import cuda
+from torchcdm.density.dynamics import SYMMETRIC, Generator
 from torchcdm.engines import Tangent, Task, select_engine
-from torchcdm.engines.fused import cuda, engine
-from torchcdm.engines.fused.blueprint import draw_up
+from torchcdm.engines.compiled import cuda as launching
+from torchcdm.engines.compiled import kernel, write_source
 from torchcdm.engines.orthonormal import factor
 from torchcdm.engines.tangent import Tally
 from torchcdm.fields import bind
@@ -73,8 +75,8 @@ def emulated(monkeypatch, tmp_path):
     monkeypatch.setattr(torch.cuda, "synchronize", lambda: None)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (8, 0))
     monkeypatch.setattr(torch.cuda, "current_stream", lambda: SimpleNamespace(cuda_stream=7))
-    monkeypatch.setitem(engine.KERNELS, "cpu", cuda.CudaKernel)
-    monkeypatch.setattr(engine, "_rehearsed", set())
+    monkeypatch.setitem(kernel.RUNNERS, "cpu", launching.CudaRunner)
+    monkeypatch.setattr(launching, "_rehearsed", set())
     yield gpu
     cuda._load.cache_clear()
 
@@ -103,7 +105,7 @@ def test_the_device_kernel_matches_the_reference_on_the_host(emulated):
 
 
 def test_a_device_kernel_that_steps_wrongly_falls_back_with_a_warning(emulated):
-    emulated.edit = lambda source: source.replace("S(step / 8)", "S(step / 8.01)")
+    emulated.edit = lambda source: source.replace("S(0.125)", "S(0.1249)")
     with pytest.warns(RuntimeWarning, match="does not match"):
         found = cdm.lyapunov_spectrum(LORENZ, [1.0, 1, 20], 8, dt=0.01)
     assert found.engine == "torchdiffeq"
@@ -115,23 +117,30 @@ def test_a_driver_failure_falls_back_with_a_warning(emulated):
         assert cdm.lyapunov_spectrum(LORENZ, [1.0, 1, 20], 8, dt=0.01).engine == "torchdiffeq"
 
 
+def solve_and_look_up(t, x):
+    place = torch.searchsorted(torch.arange(3.0), t.clamp(0, 2))
+    return torch.linalg.solve(x.outer(x) + torch.eye(3), torch.eye(3)[place])
+
+
 @pytest.mark.parametrize("capability", [(8, 0), (9, 0)])
 @pytest.mark.parametrize(
     ("field", "dtype", "solver", "task"),
     [
         (LORENZ, torch.float64, Solver(dt=0.01), Task()),
         (lambda t, x: (x * t).cos().erf(), torch.float32, Solver(), Task(trace=True)),
-        (LORENZ, torch.float64, Solver(), Task(cdm.dynamics.rotation, cdm.dynamics.stretch)),
+        (LORENZ, torch.float64, Solver(), Task(Generator(stretch=0, turn=1), SYMMETRIC)),
+        (solve_and_look_up, torch.float32, Solver(rtol=1e-9), Task()),
         (cdm.Map(nn.GRUCell(1, 3), torch.ones(5, 1)), torch.float32, Solver(), Task()),
     ],
 )
-def test_nvrtc_compiles_the_kernel(field, dtype, solver, task, capability):
+def test_nvrtc_compiles_the_kernel(field, dtype, solver, task, capability, monkeypatch):
     pytest.importorskip("cuda.bindings.nvrtc")
     with torch.no_grad():
         system, x = bind(field, torch.ones(3, dtype=dtype))
     frame = torch.eye(3, dtype=dtype)
-    blueprint = draw_up(system, task, solver, Tangent.start(x, frame, frame), 0)
-    assert cuda.compile_cubin(blueprint.text(lanes=1), capability).startswith(b"\x7fELF")
+    monkeypatch.setitem(kernel.RUNNERS, "cpu", launching.CudaRunner)
+    source = write_source(system, task, solver, Tangent.start(x, frame, frame), 0)
+    assert cuda.compile_cubin(launching.device_text(source), capability).startswith(b"\x7fELF")
 
 
 class Devices(TorchDispatchMode):
@@ -205,10 +214,11 @@ def test_sums_need_no_float64():
 def test_a_device_without_float64_runs_in_float32(options, monkeypatch):
     for name in (
         "fields.layout",
-        "fields.check",
+        "fields.system",
+        "fields.binding",
+        "fields.checks.jacobian",
         "engines.tangent",
-        "engines.eager",
-        "engines.stepping",
+        "engines.eager.solvers",
     ):
         monkeypatch.setattr(f"torchcdm.{name}.widest", lambda _: torch.float32)
     found = cdm.lyapunov_spectrum(LORENZ, [1, 1, 20], 1, engine="torchdiffeq", **options)

@@ -26,7 +26,7 @@ def test_a_long_job_that_cannot_be_fused_is_compiled_to_the_same_result(monkeypa
 
     def run(engine):
         return cdm.lyapunov_spectrum(
-            lambda y: convolution(y).tanh() - y, x, 20, dt=0.05, k=2, engine=engine
+            lambda y: convolution(y).tanh().erfinv() - y, x, 20, dt=0.05, k=2, engine=engine
         )
 
     compiled, original = [], eager.TorchdiffeqEngine.compile
@@ -36,7 +36,7 @@ def test_a_long_job_that_cannot_be_fused_is_compiled_to_the_same_result(monkeypa
         compiled.append(engine._function is not engine._replay)
 
     monkeypatch.setattr(eager.TorchdiffeqEngine, "compile", spy)
-    monkeypatch.setattr(selection, "_TORCH_COMPILE", 0.0)
+    monkeypatch.setattr(selection, "_WORTH_TORCH_COMPILE", 0.0)
     torch.testing.assert_close(run("auto").exponents, run("torchdiffeq").exponents)
     assert compiled == [True]
 

@@ -22,13 +22,15 @@ def written_through_a_view(x):
     return y
 
 
-UNFUSABLE = {
+FUSABLE = {
     "fft": lambda x: torch.fft.irfft(0.9j * torch.fft.rfft(x.tanh())) + x / 2,
     "complex view": ikeda,
     "complex in place": written_through_a_view,
     "conjugate": lambda x: torch.complex(x, x.sin()).conj().imag,
     "polar": lambda x: torch.polar(x.abs(), x).real,
     "sparse": lambda x: torch.sparse.mm(RING.to_sparse(), x[:, None])[:, 0].tanh(),
+}
+UNFUSABLE = {
     "sparse state": lambda x: torch.sparse.mm(x.diag().to_sparse(), RING).sum(0).sin(),
     "bits": lambda x: x.sin() * (x.detach().view(torch.int64) < 0) + x / 2,
     "narrower bits": lambda x: x.sin() * (x.detach().view(torch.int32)[..., 1::2] < 0) + x / 2,
@@ -51,6 +53,15 @@ def test_what_cannot_be_compiled_falls_back_or_is_refused(name):
     torch.testing.assert_close(
         swept.exponents[0], cdm.lyapunov_spectrum(field, x, 5, k=1).exponents
     )
+
+
+@pytest.mark.parametrize("name", FUSABLE)
+def test_complex_views_and_sparse_matrices_are_compiled(name):
+    fused, eager = (
+        cdm.lyapunov_spectrum(cdm.Map(FUSABLE[name]), [0.1, -0.2, 0.3, 0.4], 5, k=1, engine=engine)
+        for engine in ("fused", "torchdiffeq")
+    )
+    torch.testing.assert_close(fused.exponents, eager.exponents)
 
 
 def test_the_ikeda_map_contracts_areas_by_its_known_factor_on_the_default_engine():

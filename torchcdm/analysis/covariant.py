@@ -40,6 +40,7 @@ _COPIES = 3
 _MOST_PAIRS_NAMED = 4
 
 
+@checked_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class CovariantVectors:
     """Unit vectors that the dynamics carries into themselves, by falling Lyapunov exponent.

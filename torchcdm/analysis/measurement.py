@@ -23,7 +23,7 @@ from torchcdm.audit import (
 )
 from torchcdm.engines import Growth, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
-from torchcdm.engines.tangent import Leg, Tick, part_of
+from torchcdm.engines.tangent import Interval, Tick, part_of
 from torchcdm.errors import warn
 from torchcdm.fields import System
 from torchcdm.fields.binding import recheck
@@ -88,8 +88,10 @@ def measure(
     blocks = [(run.t + transient + start, end - start) for start, end in pairwise(edges)]
 
     require_countable_step(system, run.solver, run.t, run.state.x, whole)
-    task = Task(trace=trace)
-    engine = select_engine(system, task, run.solver, run.state, run.t, whole, stops=len(blocks))
+    task = Task(trace=trace, averaged=True)
+    engine = select_engine(
+        system, task, run.solver, run.state, run.t, whole, stops=len(blocks), transient=transient
+    )
     record = RecordedRun(engine, run.t, run.state, [transient, duration])
     record.began = run.t0
 
@@ -143,7 +145,7 @@ def _run_transient(record: RecordedRun, run: Run, transient: float, tick: Tick) 
 
 
 def _run_blocks(
-    record: RecordedRun, state: Tangent, blocks: list[Leg], tick: Tick, thorough: bool
+    record: RecordedRun, state: Tangent, blocks: list[Interval], tick: Tick, thorough: bool
 ) -> tuple[Tangent, Growth]:
     """Record the state after as many of the blocks as memory allows."""
     if len(blocks) * state.frame.nbytes <= _BYTES_OF_ALL_FRAMES:

@@ -9,8 +9,9 @@ import torch
 from torchcdm.aliases import FieldLike
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.compiler import Unfusable
 from torchcdm.engines import Task
-from torchcdm.engines.fused import FusedEngine, Unfusable
+from torchcdm.engines.compiled import FusedEngine
 from torchcdm.engines.selection import eager_seconds
 from torchcdm.errors import held_warnings, integer, number
 from torchcdm.fields import System
@@ -137,7 +138,7 @@ def _engine(system: System, run: Run, used: str, duration: float, given: object)
         seconds = eager_seconds(system, run.solver, run.state, run.t, span, stops=1)
         return "auto" if seconds > _SECONDS_WORTH_SWITCHING else used
     try:
-        FusedEngine(system, Task(), run.solver, run.state, run.t, span)
+        FusedEngine(system, Task(averaged=True), run.solver, run.state, run.t, span)
     except Unfusable:
         return "auto"
     return used

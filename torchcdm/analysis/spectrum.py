@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcdm.aliases import PathLike
 from torchcdm.analysis.run import Run
+from torchcdm.errors import checked_keywords
 from torchcdm.io.formats.documents import SpectrumDocument, Words, spectrum_json
 from torchcdm.io.formats.spectrum import Results, StoredSpectrum, read_spectrum, write_spectrum
 from torchcdm.status import Status
@@ -17,6 +18,7 @@ _PRINTED_ROWS = 10
 _PRINTED_COLUMNS = 3
 
 
+@checked_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class Spectrum:
     """Lyapunov exponents, in base e per unit of time or per step.
@@ -63,6 +65,7 @@ class Spectrum:
         )
         return spectrum_json(document)
 
+    @checked_keywords
     def save(self, path: PathLike) -> None:
         """Write a .npz file that NumPy can open, and from which the run can be resumed.
 
@@ -81,6 +84,7 @@ class Spectrum:
         write_spectrum(path, StoredSpectrum(results=results, engine=self.engine, run=run))
 
     @classmethod
+    @checked_keywords
     def load(cls, path: PathLike) -> "Spectrum":
         """Read a saved result onto the CPU.
 

@@ -21,7 +21,7 @@ def relative_error(engine: Engine, rate: Value) -> Value:
     """A generous bound on the error that the engine makes in 1/`rate` of time."""
     dtype = engine.system.model.dtype
     rounding = _ROUNDING * torch.finfo(dtype).eps
-    return rounding + engine.system.problem.truncation_error(engine.solver, dtype, rate)
+    return rounding + engine.system.problem.truncation_error(engine.loosest_solver, dtype, rate)
 
 
 def error_rate(engine: Engine, frequency: Value) -> Value:

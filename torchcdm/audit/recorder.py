@@ -1,5 +1,6 @@
 """An engine that keeps a `RecordedRun` of the run that it makes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -9,23 +10,23 @@ from torchcdm.audit.checklists import checklist, require_countable_step
 from torchcdm.audit.record import RecordedRun
 from torchcdm.audit.replay import evenly
 from torchcdm.engines import Engine, Growth, Tangent
-from torchcdm.engines.tangent import Leg, Tick, part_of
+from torchcdm.engines.tangent import Interval, Tick, part_of
 
 _STATES = 32  # About how many are kept, which bounds the memory.
 _LEAST_STEPS = 8  # Between two of them, since each stop has a cost.
 
 
 class RecordingEngine(Engine):
-    """For one run over these legs, which may be of any length."""
+    """For one run over these intervals, which may be of any length."""
 
-    def __init__(self, engine: Engine, start: Tangent, legs: list[Leg]) -> None:
-        t, _ = legs[0]
-        span = sum(legs[-1]) - t
+    def __init__(self, engine: Engine, start: Tangent, intervals: list[Interval]) -> None:
+        t, _ = intervals[0]
+        span = sum(intervals[-1]) - t
         require_countable_step(engine.system, engine.solver, t, start.x, span)
         self.name = engine.name
         self.system = engine.system
         self.solver = engine.solver
-        self.record = RecordedRun(engine, t, start, [span for _, span in legs])
+        self.record = RecordedRun(engine, t, start, [span for _, span in intervals])
         self._engine = engine
         self._gap = abs(span) / _STATES  # The time between two states that are kept.
 
@@ -41,17 +42,21 @@ class RecordingEngine(Engine):
         return state, replace(growth, packed=torch.stack(sums).sum(0))
 
     def follow(
-        self, state: Tangent, legs: list[Leg], tick: Tick | None = None, keep: bool = False
+        self,
+        state: Tangent,
+        intervals: Sequence[Interval],
+        tick: Tick | None = None,
+        keep: bool = False,
     ) -> tuple[Tangent, Growth]:
-        if not keep or any(len(self._pieces(*leg)) > 1 for leg in legs):
-            return super().follow(state, legs, tick, keep)
-        path, growth = self._engine.follow(state, legs, tick, keep)
-        for index in evenly(len(legs), _STATES).tolist():
-            self._note(sum(legs[index]), path.at(index))
+        if not keep or any(len(self._pieces(*interval)) > 1 for interval in intervals):
+            return super().follow(state, intervals, tick, keep)
+        path, growth = self._engine.follow(state, intervals, tick, keep)
+        for index in evenly(len(intervals), _STATES).tolist():
+            self._note(sum(intervals[index]), path.at(index))
         return path, growth
 
-    def _pieces(self, t: float, span: float) -> list[Leg]:
-        """Fixed steps are checked between a leg's ends too. Cutting it there changes no step."""
+    def _pieces(self, t: float, span: float) -> list[Interval]:
+        """Fixed steps are checked between an interval's ends too. The cuts change no step."""
         steps = checklist(self.system.problem).steps_to_check(self.solver, span)
         count = min(int(abs(span) / self._gap), steps // _LEAST_STEPS) if steps else 1
         if count < 2:

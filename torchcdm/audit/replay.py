@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.engines import Engine, Growth, Tangent
-from torchcdm.engines.tangent import Leg
+from torchcdm.engines.tangent import Interval
 from torchcdm.status import Status
 
 # Of the states that one call of the engine returns. It bounds the memory of a replay.
@@ -35,7 +35,7 @@ def walk(
     at_once = max(1, _ENTRIES_AT_ONCE // entries)
     for first in range(0, count, at_once):
         indices = range(first, min(first + at_once, count))
-        intervals: list[Leg] = [(t + index * spacing, spacing) for index in indices]
+        intervals: list[Interval] = [(t + index * spacing, spacing) for index in indices]
         path, growth = engine.follow(state, intervals, keep=True)
         yield path, growth
         state = path.at(-1)

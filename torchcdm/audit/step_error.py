@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from torchcdm.engines.stepping import ADAMS_OPTIONS
+from torchcdm.engines.eager.solvers import ADAMS_OPTIONS
 from torchcdm.methods.catalogue import METHODS
 from torchcdm.methods.method import Adams, Method
 from torchcdm.methods.tableau import Tableau

@@ -111,9 +111,7 @@ def transport(
     The record is None if there is only one time.
     """
     copies = 2 if units.is_complex() else 1
-    # The engines sum Tr A beside the frame only where that is the generator's trace too.
-    needs_whole_space = with_trace and generator.stretch != 1
-    start_frame, start_coefficients, start_log_volume = _factor_start(units, needs_whole_space)
+    start_frame, start_coefficients, start_log_volume = _factor_start(units)
     start = Tangent.start(x, start_frame, start_coefficients)
     spans_whole_space = start_frame.shape[1] == start_frame.shape[2]
     task = Task(
@@ -222,10 +220,10 @@ def _running_sum(terms: Tensor) -> Tensor:
     return torch.stack([tally.add(term) for term in terms])
 
 
-def _factor_start(units: Tensor, whole_space: bool) -> tuple[Tensor, Tensor, Tensor]:
+def _factor_start(units: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """A real orthonormal Q, the vectors' coefficients in it, and their log volume.
 
-    Q's first columns span the vectors. With `whole_space`, more columns complete it.
+    Q's first columns span the vectors.
     """
     real = spanning = _as_real(units)
     if units.is_complex():
@@ -241,7 +239,7 @@ def _factor_start(units: Tensor, whole_space: bool) -> tuple[Tensor, Tensor, Ten
     diagonal = r.diagonal(0, 1, 2).where(independent[:, None], 1)
     log_volume = (diagonal.log().sum(1) / copies).where(independent, -torch.inf)
     # The gradient of dependent vectors may point out of their span.
-    if whole_space or (units.requires_grad and not independent.all()):
+    if units.requires_grad and not independent.all():
         frame = _completed(frame)
         return frame, frame.mT @ real, log_volume
     return frame, r[..., ::copies], log_volume

@@ -4,7 +4,10 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torchcdm.engines import limits
+from torchcdm.engines.factoring import LARGEST_UNSCALED_GRAM, LOST_UNITS, MOST_POLISHING_ROUNDS
+
+# Up to so many columns, batched Gram–Schmidt is faster than LAPACK.
+_FEW_COLUMNS = 8
 
 
 def factor(frame: Tensor) -> tuple[Tensor, Tensor]:
@@ -13,7 +16,9 @@ def factor(frame: Tensor) -> tuple[Tensor, Tensor]:
     Q is orthonormal even if V has dependent columns.
     """
     size, _, k = frame.shape
-    if k <= 8 or (frame.device.type != "cpu" and size > k):  # On CUDA, qr loops over the batch.
+    if k <= _FEW_COLUMNS or (
+        frame.device.type != "cpu" and size > k
+    ):  # On CUDA, qr loops over the batch.
         return _gram_schmidt(frame)
     q, r = torch.linalg.qr(frame)
     if frame.requires_grad and is_lost(frame, r.abs()).any():  # Its gradient would be NaN.
@@ -28,7 +33,7 @@ def is_lost(frame: Tensor, r: Tensor) -> Tensor:
 
 
 def _negligible(remainder: Tensor, length: Tensor) -> Tensor:
-    return remainder <= limits.LOST * torch.finfo(length.dtype).eps * length
+    return remainder <= LOST_UNITS * torch.finfo(length.dtype).eps * length
 
 
 def _gram_schmidt(frame: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,10 +60,10 @@ def _gram_schmidt(frame: Tensor) -> tuple[Tensor, Tensor]:
 def polish(frame: Tensor) -> Tensor:
     """The nearest orthonormal frame, which favours no column, by Newton–Schulz iteration."""
     identity = torch.eye(frame.shape[2], dtype=frame.dtype, device=frame.device)
-    for _ in range(64):
+    for _ in range(MOST_POLISHING_ROUNDS):
         gram = frame.mT @ frame
         bound = gram.detach().abs().sum(2).amax(1)[:, None, None]
-        scale = torch.where(bound > 2, 1 / bound, 1)  # The iteration needs eigenvalues below 3.
+        scale = torch.where(bound > LARGEST_UNSCALED_GRAM, 1 / bound, 1)
         frame = frame @ (1.5 * identity - scale * gram / 2) * scale.sqrt()
         if not ((gram - identity).abs() > torch.finfo(frame.dtype).eps ** 0.5 / 8).any():
             break

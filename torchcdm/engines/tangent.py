@@ -8,8 +8,9 @@ logarithms of the scales are added to the `Growth`.
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import pairwise
 from typing import Self
 
 import torch
@@ -17,12 +18,12 @@ from torch import Tensor
 
 from torchcdm.fields import Stability, System
 from torchcdm.fields.layout import widest
-from torchcdm.methods import Solver
+from torchcdm.methods import Solver, control
 
 Tick = Callable[[float], None]
 Generator = Callable[[Stability, Tensor], Tensor]
 """GV, for a frame V and a matrix G that is made from A."""
-Leg = tuple[float, float]  # A start and a span.
+Interval = tuple[float, float]  # A start and a span.
 
 
 def part_of(tick: Tick, done: float, share: float) -> Tick:
@@ -39,16 +40,24 @@ class Task:
         observable: only for a generator that keeps the frame orthonormal. ∫ QᵀOQ dt is then summed
             for this O, and the frame is polished instead of factored.
         trace: whether to integrate Tr A.
+        averaged: whether only long-time averages are wanted, so that kinks need not be chased.
     """
 
     generator: Generator = Stability.apply
     observable: Generator | None = None
     trace: bool = False
+    averaged: bool = False
 
     @property
     def turns(self) -> bool:
         """Whether the frame only turns."""
         return self.observable is not None
+
+    def kink_slack(self, solver: Solver, dtype: torch.dtype) -> float:
+        """How many times the tolerance a step across a kink may have. A given one is kept."""
+        if not self.averaged or solver.rtol is not None or solver.atol is not None:
+            return 1.0
+        return max(1.0, control.KINK_RTOL / solver.tolerance(dtype))
 
     def sums(self, k: int) -> int:
         """How many integrals run beside a frame of k columns."""
@@ -99,9 +108,9 @@ class Tangent:
     def with_peak(self, peak: Tensor) -> "Tangent":
         return replace(self, control=torch.cat([self.control[:, :3], peak[:, None]], 1))
 
-    def at(self, leg: int) -> "Tangent":
-        """One state of a path, which has a leading axis of legs."""
-        return Tangent(*(getattr(self, part.name)[leg] for part in fields(self)))
+    def at(self, interval: int) -> "Tangent":
+        """One state of a path, which has a leading axis of intervals."""
+        return Tangent(*(getattr(self, part.name)[interval] for part in fields(self)))
 
     def detach(self) -> "Tangent":
         return Tangent(*(getattr(self, part.name).detach() for part in fields(self)))
@@ -172,6 +181,11 @@ class Engine(ABC):
     system: System
     solver: Solver
 
+    @property
+    def loosest_solver(self) -> Solver:
+        """The options that describe its least accurate steps, which may be those across kinks."""
+        return self.solver
+
     def with_solver(self, solver: Solver) -> Self:
         """The same method with another step or tolerance, which needs no new trace or build."""
         engine = copy.copy(self)
@@ -185,21 +199,34 @@ class Engine(ABC):
         """Go from t to t + span, either way. `tick` hears the fraction done now and then."""
 
     def follow(
-        self, state: Tangent, legs: list[Leg], tick: Tick | None = None, keep: bool = False
+        self,
+        state: Tangent,
+        intervals: Sequence[Interval],
+        tick: Tick | None = None,
+        keep: bool = False,
     ) -> tuple[Tangent, Growth]:
-        """Advance over each leg in turn. The growth has a leading axis of legs.
+        """Advance over each interval in turn. The growth has a leading axis of intervals.
 
         With `keep`, so has the state. Otherwise it is the last one.
         """
         states, growths = [], []
-        for index, (t, span) in enumerate(legs):
-            part = tick and part_of(tick, index / len(legs), 1 / len(legs))
+        for index, (t, span) in enumerate(intervals):
+            part = tick and part_of(tick, index / len(intervals), 1 / len(intervals))
             state, growth = self.advance(state, t, span, part)
-            states += [state] * keep
             growths.append(growth.packed)
+            if keep:
+                states.append(state)
             if part:
                 part(1)
         if keep:
             parts = ([getattr(kept, part.name) for kept in states] for part in fields(Tangent))
             state = Tangent(*map(torch.stack, parts))
         return state, replace(growth, packed=torch.stack(growths))
+
+    def sample(
+        self, state: Tangent, t: float, times: Tensor, tick: Tick | None = None
+    ) -> tuple[Tangent, Tensor]:
+        """Advance from t through the later `times` (T,). Also returns x at each, (T, B, n)."""
+        intervals = [(start, end - start) for start, end in pairwise([t, *times.tolist()])]
+        path, _ = self.follow(state, intervals, tick, keep=True)
+        return path.at(-1), path.x

@@ -53,6 +53,12 @@ class Field(nn.Module):
         self.batched = batched
 
     def forward(self, *args: object, **kwargs: object) -> Any:
+        """Call `f`, and return what it does.
+
+        Args:
+            *args: the arguments of `f`.
+            **kwargs: its keywords.
+        """
         return self.f(*args, **kwargs)
 
 
@@ -93,4 +99,10 @@ class Map(nn.Module):
         self.register_buffer("inputs", inputs, persistent=False)
 
     def forward(self, *args: object, **kwargs: object) -> Any:
+        """Call `step`, and return what it does.
+
+        Args:
+            *args: the arguments of `step`.
+            **kwargs: its keywords.
+        """
         return self.step(*args, **kwargs)

@@ -19,7 +19,7 @@ from torchcdm.fields.model import Model
 from torchcdm.fields.model.recurrent import TIME_FIRST, warn_of_input_order
 from torchcdm.fields.stability import Route, Stability
 from torchcdm.fields.tracing import Tracer, Untraceable, Watch, tensors_in
-from torchcdm.problems import IteratedMap, Problem
+from torchcdm.problems import Problem
 
 Clock = Tensor | int | None
 """A field's first argument: the time, the step number or the input. None for f(x)."""
@@ -74,10 +74,6 @@ class System:
     @property
     def n(self) -> int:
         return self.layout.n
-
-    @property
-    def discrete(self) -> bool:
-        return self.problem == IteratedMap()
 
     @property
     def problem(self) -> Problem:

@@ -23,6 +23,10 @@ class Method(ABC):
     def uses_tolerance(self) -> bool:
         return self.adaptive
 
+    def tolerance_of_estimate(self, rtol: float) -> float:
+        """What its estimate of the error must stay below, for the error to stay below rtol."""
+        return rtol
+
 
 @dataclass(frozen=True)
 class Iteration(Method):

@@ -71,11 +71,12 @@ class Tableau(Method):
         return continuous_weights(self._matrix, self.order)
 
     def tolerance_of_estimate(self, rtol: float) -> float:
-        """What the estimate of the error must stay below, for the error to stay below rtol.
+        """It is rtol itself, unless the embedded solution is almost as good as the true one.
 
-        That is rtol itself, unless the embedded solution is almost as good as the true one. On
-        ẏ = λy, with z = λh, Fehlberg's second-order pair estimates z²/512 for an error of z³/6.
+        On ẏ = λy, with z = λh, Fehlberg's second-order pair estimates z²/512 for an error of z³/6.
         """
+        if not self.adaptive:
+            return rtol
         p = self.order
         error_constant = abs(self._taylor_term(self.weights, p + 1) - 1 / math.factorial(p + 1))
         estimate_constant = abs(self._taylor_term(self.error_weights, p))

@@ -120,7 +120,7 @@ class FlowKind(Kind):
 
     def noise_speed(self, record: RecordedRun, last: LastStates, leading: Exponents) -> Tensor:
         """Errors hold the state some way from the equilibrium, where the field has a speed."""
-        solver = record.solver
+        solver = record.engine.loosest_solver
         tolerance = 0 if solver.fixed else solver.tolerance(record.dtype)
         rounding = _SAFETY * _state_rounding(record, last)
         distance = rounding + tolerance * last.size + (solver.atol or 0)

@@ -18,6 +18,7 @@ from torchcdm.analysis.diagnosis.formatting import (
 )
 from torchcdm.analysis.diagnosis.orbits import Orbit
 from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.errors import checked_keywords
 from torchcdm.io.formats.documents import (
     CheckDocument,
     ReportDocument,
@@ -46,6 +47,7 @@ class _Setting(TypedDict):
     transient: float
 
 
+@checked_keywords
 @dataclass(frozen=True, eq=False, repr=False)
 class Report:
     """What `diagnose` found. For a single start there is no batch axis, and no list.
@@ -108,6 +110,7 @@ class Report:
         )
         return report_json(document, self.spectrum.to_dict())
 
+    @checked_keywords
     def save(self, folder: PathLike) -> None:
         """Write `report.json`, and `report.html`, a self-contained page with the plots.
 

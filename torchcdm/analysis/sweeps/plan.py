@@ -11,8 +11,8 @@ from torchcdm.analysis.run import Run
 from torchcdm.analysis.sizing import members_that_fit
 from torchcdm.analysis.sweeps.identity import field_digests
 from torchcdm.analysis.sweeps.members import Members
+from torchcdm.compiler import Unfusable
 from torchcdm.engines import Task, select_engine
-from torchcdm.engines.fused import Unfusable
 from torchcdm.engines.selection import eager_seconds, warn_of_fallback
 from torchcdm.engines.tangent import Tick
 from torchcdm.errors import held_warnings
@@ -78,7 +78,15 @@ class SweepPlan:
         system, run = self._begin(torch.arange(size, device="cpu") * (total // size))
         fused = replace(self.solver, engine="fused")
         try:
-            select_engine(system, Task(), fused, run.state, self.t0, span)
+            select_engine(
+                system,
+                Task(averaged=True),
+                fused,
+                run.state,
+                self.t0,
+                span,
+                transient=self.transient,
+            )
         except ValueError as error:
             reason = error.__cause__
             if not isinstance(reason, Unfusable) or self.solver.engine == "fused":

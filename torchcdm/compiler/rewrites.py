@@ -1,0 +1,74 @@
+"""Calls of torch that must be changed before they reach aten, for a trace to follow them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchcdm.compiler.trace import Trace
+
+_DETERMINANTS = (torch.det, torch.linalg.det, Tensor.det)
+_LARGEST_EXPANDED_DETERMINANT = 3  # Its cofactors are exact even where the matrix is singular.
+
+
+class Rewrites(TorchFunctionMode):
+    def __init__(self, trace: Trace) -> None:
+        super().__init__()
+        self._trace = trace
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        if func is Tensor.__getitem__:
+            return self._indexed(*args)
+        if func in _DETERMINANTS and args and self._trace.is_live(args[0]):
+            return _determinant(args[0])
+        return func(*args, **(kwargs or {}))
+
+    def _indexed(self, tensor: Tensor, index: object) -> Tensor:
+        """torch turns an index with no axes into a Python number. Give it an axis instead."""
+        items: list[Any] = list(index) if isinstance(index, tuple) else [index]
+        places = [place for place, item in enumerate(items) if self._is_variable_integer(item)]
+        if not places:
+            return tensor[index]  # type: ignore[index]
+        for place in places:
+            before = [slice(None)] * _axis_of(items, place, tensor.ndim)
+            tensor = tensor[(*before, items[place].reshape(1))]
+            items[place] = 0
+        return tensor[tuple(items)]
+
+    def _is_variable_integer(self, item: object) -> bool:
+        if not isinstance(item, Tensor) or item.ndim:
+            return False
+        return item.dtype in (torch.int64, torch.int32) and self._trace.is_live(item)
+
+
+def _axis_of(items: Sequence[object], place: int, ndim: int) -> int:
+    """The axis that one item of an index selects along."""
+    if any(item is Ellipsis for item in items[:place]):
+        return ndim - sum(map(_axes_taken, items[place:]))
+    return sum(map(_axes_taken, items[:place]))
+
+
+def _axes_taken(item: object) -> int:
+    if item is None or isinstance(item, bool):
+        return 0
+    is_mask = isinstance(item, Tensor) and item.dtype == torch.bool
+    return item.ndim if isinstance(item, Tensor) and is_mask else 1
+
+
+def _determinant(matrix: Tensor) -> Tensor:
+    """torch's own derivative of it branches on whether the matrix is singular."""
+    n = matrix.shape[-1]
+    if n > _LARGEST_EXPANDED_DETERMINANT:
+        sign, logarithm = torch.linalg.slogdet(matrix)
+        return sign * logarithm.exp()
+    if n == 1:
+        return matrix[..., 0, 0]
+    terms = []
+    for j in range(n):
+        minor = torch.cat([matrix[..., 1:, :j], matrix[..., 1:, j + 1 :]], -1)
+        terms.append((-1) ** j * matrix[..., 0, j] * _determinant(minor))
+    return torch.stack(terms).sum(0)

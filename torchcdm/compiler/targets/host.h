@@ -1,0 +1,15 @@
+/* The dialect of GCC and Clang. */
+
+#include <math.h>
+
+#define PRAGMA(text) _Pragma(#text)
+#define INLINE static inline __attribute__((always_inline, unused))
+#define CALLED static __attribute__((noinline, unused))
+#define SHARED static __attribute__((unused)) /* The compiler decides whether to inline it. */
+
+#ifdef __clang__
+#define UNROLL PRAGMA(clang loop unroll(full))
+#else
+#define UNROLL PRAGMA(GCC unroll 24)
+#endif
+#define ROLLED PRAGMA(GCC unroll 1)

@@ -1,0 +1,112 @@
+/* Steps that each member chooses for itself. */
+
+INLINE int has_arrived(const Job *job, const Member *member) {
+  return member->now.time >= fabs(job->interval.span);
+}
+
+INLINE double fraction_done(const Job *job, const Member *member) {
+  return member->now.time / fabs(job->interval.span);
+}
+
+INLINE count most_steps_left(const Job *job, const Member *member) {
+  return has_arrived(job, member) ? 0 : LONGEST_PERIOD;
+}
+
+INLINE int has_moved_since_factoring(const Member *member) {
+  return member->now.time > member->factored.time;
+}
+
+/* The next attempt of all the lanes. One that has nothing to do has a step of zero. */
+typedef struct {
+  double step[LANES];
+  StepTimes t;
+  real h, size, atol;
+} Attempt;
+
+INLINE int plan_attempt(const Job *job, Member *m, const real *y, Attempt *attempt) {
+  const double span = fabs(job->interval.span), direction = job->interval.span < 0 ? -1 : 1;
+  int has_work = 0;
+  attempt->size = max_norm(y, NX);
+  attempt->h = attempt->atol = attempt->t.start = attempt->t.last = S(0);
+  MEMBERS(l) {
+    Member *member = m + l;
+    attempt->step[l] = 0;
+    if (!is_running(member) || has_arrived(job, member)) continue;
+    has_work = 1;
+
+    const double left = span - member->now.time, size = LANE(attempt->size, l);
+    const double step = lesser(lesser(member->next_step, job->max_step), left);
+    member->peak = greater(size, member->peak);
+    attempt->step[l] = step;
+    LANE(attempt->h, l) = (scalar)(direction * step);
+    LANE(attempt->atol, l) = (scalar)absolute_tolerance(job, member, size, step);
+    if (TIMED) {
+      const double start = job->interval.t + direction * member->now.time;
+      const double end = start + direction * step;
+      const double gap = step == left ? edge_gap(&job->interval, end, direction * step) : 0;
+      LANE(attempt->t.start, l) = (scalar)start;
+      LANE(attempt->t.last, l) = (scalar)(end - gap);
+    }
+  }
+  return has_work;
+}
+
+/* Decide on each lane's attempt from y, whose slopes are k. Returns which were accepted. */
+INLINE real control_attempt(const Job *job, Member *m, const Attempt *attempt, real ratios,
+                          const real *y, const real *k) {
+  real accepted = S(0);
+  MEMBERS(l) {
+    Member *member = m + l;
+    const double step = attempt->step[l], start = member->now.time;
+    if (step == 0) continue;
+
+    const double before = KINKS ? LANE(SLOPE(0)[BRANCH], l) : 0;
+    const double after = KINKS ? LANE(SLOPE(STAGES)[BRANCH], l) : 0;
+    const int crosses_kink = before != after;
+    const int is_relaxed = crosses_kink && !is_chatter(member, step, after);
+    const double ratio = is_relaxed ? LANE(ratios, l) / job->kink_slack : LANE(ratios, l);
+    if (!control_step(job, member, step, ratio, LANE(attempt->size, l))) continue;
+
+    LANE(accepted, l) = 1;
+    if (crosses_kink) {
+      member->last_kink_time = member->now.time;
+      member->branch_before_kink = before;
+    }
+#if DENSE_OUTPUT
+    write_samples(job, member, l, start, member->now.time, y, k);
+#endif
+  }
+  return accepted;
+}
+
+/* The slope at the end of one step is the first of the next, unless the frame was factored. */
+INLINE void find_first_slope(Member *m, Constants c, real t, const real *y, const real *carried,
+                             real *k, real *work) {
+  real is_stale = S(0);
+  MEMBERS(l) {
+    LANE(is_stale, l) = (scalar)m[l].slope_is_stale;
+    m[l].slope_is_stale = 0;
+  }
+  derive(c, t, y, SLOPE(0), work);
+  if (LANES > 1) EACH(i, SIZE + KINKS) SLOPE(0)[i] = r_where(is_stale, SLOPE(0)[i], carried[i]);
+}
+
+CALLED void take_steps(const Job *job, Team *team, Member *m, Constants c, real *RESTRICT y,
+                       real *RESTRICT carried_slope, count attempts, real *work) {
+  ARRAY(k, (STAGES + 1) * SLOPE_SIZE);
+  ARRAY(z, SIZE);
+  ARRAY(error, SIZE);
+  Attempt attempt;
+  if (!attempts || !plan_attempt(job, m, y, &attempt)) return;
+  find_first_slope(m, c, attempt.t.start, y, carried_slope, k, work);
+  do {
+    take_stages(c, attempt.t, attempt.h, y, k, z, z, work);
+    derive(c, attempt.t.last, z, SLOPE(STAGES), work);
+    estimate_error(attempt.h, k, error);
+    const real own_ratios = error_ratio(y, z, error, S(job->rtol), attempt.atol);
+    const real accepted = control_attempt(job, m, &attempt, worst_in_team(team, own_ratios), y, k);
+    ALL(i) y[i] = r_where(accepted, z[i], y[i]);
+    EACH(i, SIZE + KINKS) SLOPE(0)[i] = r_where(accepted, SLOPE(STAGES)[i], SLOPE(0)[i]);
+  } while (--attempts && plan_attempt(job, m, y, &attempt));
+  if (LANES > 1) EACH(i, SIZE + KINKS) carried_slope[i] = SLOPE(0)[i];
+}

@@ -1,0 +1,94 @@
+"""Build the kernel for one job, prove it against the eager field, and feed it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcdm.compiler import Unfusable
+from torchcdm.engines.compiled.kernel import Kernel, Samples, write_source
+from torchcdm.engines.compiled.source import KernelSource
+from torchcdm.engines.compiled.verification import rehearse, verify_derivatives
+from torchcdm.engines.tangent import Engine, Growth, Interval, Tangent, Task, Tick
+from torchcdm.fields import System
+from torchcdm.methods import Solver
+
+# How far through a run a field that reads the time is compared again. It is no round fraction.
+_SECOND_CHECK = 0.618
+
+
+class FusedEngine(Engine):
+    name = "fused"
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        system: System,
+        task: Task,
+        solver: Solver,
+        state: Tangent,
+        t: float,
+        span: float,
+        source: KernelSource | None = None,
+    ) -> None:
+        """Raises `Unfusable` if it cannot run the job."""
+        self.system, self.task, self.solver = system, task, solver
+        source = source or write_source(system, task, solver, state, t)
+        counts_steps = source.timed and system.problem.clock_error(source.eps) == 0
+        if counts_steps and t + span > 1 / torch.finfo(state.x.dtype).eps:
+            raise Unfusable(f"{state.x.dtype} cannot count so many steps")
+        self.kernel = Kernel(source, task, state.x)
+        self._sampler = self.kernel if source.shape.dense_output else None
+
+        verify_derivatives(self.kernel, system, solver, state, t)
+        if system.plan.clock not in (None, "input"):
+            later = system.problem.time_within(t, span, _SECOND_CHECK)
+            verify_derivatives(self.kernel, system, solver, state, later)
+        if self.kernel.runner.needs_rehearsal:
+            rehearse(self.kernel, system, solver, state, t, span)
+            self.kernel.runner.passed_rehearsal()
+
+    @property
+    def loosest_solver(self) -> Solver:
+        dtype = self.kernel.source.shape.target.dtype
+        slack = self.task.kink_slack(self.solver, dtype) if self.kernel.source.has_kinks else 1
+        if slack == 1:
+            return self.solver
+        return replace(self.solver.pinned(), rtol=slack * self.solver.tolerance(dtype))
+
+    def advance(
+        self, state: Tangent, t: float, span: float, tick: Tick | None = None
+    ) -> tuple[Tangent, Growth]:
+        self.system.require_inputs(t, t + span)
+        state, growth = self.kernel(self.system, self.solver, state, [(t, span)], tick=tick)
+        return state, replace(growth, packed=growth.packed[0])
+
+    def follow(
+        self,
+        state: Tangent,
+        intervals: Sequence[Interval],
+        tick: Tick | None = None,
+        keep: bool = False,
+    ) -> tuple[Tangent, Growth]:
+        if not self.kernel.runner.runs_many_intervals:
+            return super().follow(state, intervals, tick, keep)
+        self.system.require_inputs(intervals[0][0], sum(intervals[-1]))
+        return self.kernel(self.system, self.solver, state, intervals, tick=tick, keep=keep)
+
+    def sample(
+        self, state: Tangent, t: float, times: Tensor, tick: Tick | None = None
+    ) -> tuple[Tangent, Tensor]:
+        """By the method's dense output, so that close times cost no more steps."""
+        end = float(times[-1])
+        self.system.require_inputs(t, end)
+        if self._sampler is None:
+            source = write_source(self.system, self.task, self.solver, state, t, dense_output=True)
+            self._sampler = Kernel(source, self.task, state.x)
+        elapsed = (times.to(state.control) - t).abs()
+        samples = Samples(elapsed, state.x.new_full((len(times), *state.x.shape), torch.nan))
+        state, _ = self._sampler(
+            self.system, self.solver, state, [(t, end - t)], tick=tick, samples=samples
+        )
+        is_finite = samples.x.isfinite().all(2, keepdim=True)
+        return state, samples.x.masked_fill_(~is_finite, torch.nan)

@@ -1,0 +1,101 @@
+"""Run a kernel on the CPU's threads."""
+
+import ctypes
+import math
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+
+import torch
+
+from torchcdm.compiler.targets import Host, header
+from torchcdm.engines.compiled.job import Interval, Progress
+from torchcdm.engines.compiled.runner import ALONE, Runner
+from torchcdm.engines.compiled.source import KernelSource
+from torchcdm.engines.tangent import Tick
+
+_TEAM, _WATCHED, _ENTRY = (header(__package__, f"{n}.h") for n in ("team", "watched", "host_entry"))
+
+_SHORTEST_SHARED_CALL = 3e-4  # Seconds. Waking other threads would take as long.
+_LONGEST_UNWATCHED_CALL = 0.1  # A longer one leaves the main thread free for progress and Ctrl-C.
+_MAILBOX_SCALARS = 16  # At least the size of a `Mailbox` in team.h.
+
+Arguments = tuple[int, int, int, int, int]  # Those of `run_job`, after the job.
+
+
+class HostRunner(Runner):
+    target = Host
+    runs_many_intervals = True
+
+    def __init__(self, source: KernelSource, device: torch.device) -> None:
+        target = source.shape.target
+        assert isinstance(target, Host)
+        text = source.text((_TEAM if source.team > 1 else ALONE) + _WATCHED, _ENTRY)
+        self._run_job = target.build(text)["run_job"]  # By item, so that it is not shared.
+        self._run_job.argtypes = [*[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 3]
+        self._run_job.restype = None
+        self._source = source
+        self._threads = max(torch.get_num_threads(), source.team)
+        self._pool = ThreadPoolExecutor(self._threads)
+        self._work: list[torch.Tensor] = []
+        self._seconds_per_unit = math.inf  # For one member and one unit of time, in the last call.
+
+    @staticmethod
+    def threads_for_each(members: int) -> int:
+        return max(1, torch.get_num_threads() // members)
+
+    def run(
+        self, job: ctypes.Structure, intervals: Sequence[ctypes.Structure], tick: Tick | None
+    ) -> None:
+        plan = (Interval * len(intervals))(*intervals)
+        progress, stop = Progress(), ctypes.c_int64(0)
+        job.intervals, job.interval_count = ctypes.addressof(plan), len(intervals)
+        job.progress, job.stop = ctypes.addressof(progress), ctypes.addressof(stop)
+
+        units = job.members * abs(sum(interval.span for interval in intervals))
+        expected = self._seconds_per_unit * units if units else 0.0
+        teams = 1 if expected < _SHORTEST_SHARED_CALL else self._most_teams(job.members)
+        shared = [self._shared_memory() for _ in range(teams)]
+        calls = [(ctypes.addressof(job), *arguments) for arguments in self._arguments(shared)]
+        own_call = calls.pop() if expected < _LONGEST_UNWATCHED_CALL else None
+
+        began = time.perf_counter()
+        running = []
+        try:
+            for call in calls:
+                running.append(self._pool.submit(self._run_job, *call))
+            if own_call:
+                self._run_job(*own_call)
+            while wait(running, timeout=_LONGEST_UNWATCHED_CALL).not_done:
+                if tick is not None:
+                    tick(progress.fraction)
+        except BaseException:
+            stop.value = 1
+            wait(running)  # The threads still write to the caller's tensors.
+            raise
+        if units:
+            self._seconds_per_unit = (time.perf_counter() - began) * teams / units
+
+    def _most_teams(self, members: int) -> int:
+        """A thread that works alone counts as a team."""
+        return min(self._threads // self._source.team, math.ceil(members / self._source.lanes))
+
+    def _shared_memory(self) -> torch.Tensor:
+        team, shape = self._source.team, self._source.shape
+        size = team * _MAILBOX_SCALARS + 2 * shape.columns * shape.length
+        return self._zeros(size if team > 1 else 0)
+
+    def _arguments(self, shared: list[torch.Tensor]) -> list[Arguments]:
+        team = self._source.team
+        while len(self._work) < len(shared) * team:
+            self._work.append(self._zeros(self._source.work_size))
+        work = iter(self._work)
+        return [
+            (next(work).data_ptr(), memory.data_ptr(), rank, index, len(shared))
+            for index, memory in enumerate(shared)
+            for rank in range(team)
+        ]
+
+    def _zeros(self, size: int) -> torch.Tensor:
+        """Padding is computed on too, and what memory happens to hold may be slow subnormals."""
+        return torch.zeros(size, dtype=self._source.shape.target.dtype, device="cpu")

@@ -1,0 +1,74 @@
+"""The structures that Python and a kernel share. Their C declarations are written from these."""
+
+import ctypes
+
+_C_NUMBERS = {"count": ctypes.c_int64, "double": ctypes.c_double}
+_structures: dict[str, type[ctypes.Structure]] = {}
+_declarations: list[str] = []
+
+
+def _structure(name: str, /, **members: str) -> type[ctypes.Structure]:
+    """`members` maps each name to its type in C."""
+
+    def ctype(kind: str) -> type:
+        if kind.endswith("*"):
+            return ctypes.c_void_p
+        return _structures.get(kind) or _C_NUMBERS[kind.removeprefix("volatile ")]
+
+    fields = [(member, ctype(kind)) for member, kind in members.items()]
+    _structures[name] = type(name, (ctypes.Structure,), {"_fields_": fields})
+    body = "".join(f"  {kind} {member};\n" for member, kind in members.items())
+    _declarations.append(f"typedef struct {{\n{body}}} {name};")
+    return _structures[name]
+
+
+# The arrays of a `Tangent`, with the frame and the coefficients column by column.
+State = _structure(
+    "State",
+    x="scalar *",
+    frame="scalar *",
+    coefficients="scalar *",
+    status="count *",
+    control="double *",
+)
+
+# `steps` is 0 if the method chooses its own.
+Interval = _structure("Interval", t="double", span="double", steps="count")
+
+# What the host's threads tell each other and Python.
+Progress = _structure("Progress", next_member="count", fraction="volatile double")
+
+Job = _structure(
+    "Job",
+    members="count",
+    start="State",
+    end="State",
+    growth="double *",
+    interval="Interval",
+    # The field's constants, and each member's parameters and inputs.
+    pool="const scalar *",
+    tables="const int *",
+    params="const scalar *",
+    inputs="const INPUT *",  # The user's own memory, in its own type and order.
+    input_offsets="const count *",  # Where each member's entries begin within one step.
+    input_step="count",
+    input_stride="count",
+    # The step control. `kink_slack` is how many times the tolerance a step across a kink may have.
+    rtol="double",
+    atol="double",
+    max_step="double",
+    kink_slack="double",
+    # Dense output: the states (times, members, n) at these rising times since the interval's start.
+    samples="scalar *",
+    sample_times="const double *",
+    sample_count="count",
+    # Only the host runs several intervals in one call, and can be watched and stopped.
+    intervals="const Interval *",
+    interval_count="count",
+    interval_index="count",
+    keep="count",  # Whether `end` has room for the state after every interval.
+    progress="Progress *",
+    stop="const volatile count *",
+)
+
+DECLARATIONS = "\n\n".join(_declarations)

@@ -1,0 +1,201 @@
+"""The whole text of a kernel: its sizes, the field, the method, and the time loop."""
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from types import ModuleType
+
+from torchcdm.compiler import Program, Source, definitions_of, write_functions
+from torchcdm.compiler.ops.elementary import LOG
+from torchcdm.compiler.targets import Target, header
+from torchcdm.engines import factoring
+from torchcdm.engines.compiled.derivative import TracedDerivative, with_branch
+from torchcdm.engines.compiled.job import DECLARATIONS
+from torchcdm.engines.compiled.stages import write_method
+from torchcdm.engines.tangent import Task
+from torchcdm.methods import Method, control
+from torchcdm.status import Status
+
+# Up to so many numbers in a packed state, and so many computed by the field, a member fits in the
+# registers and the stack of one lane or one CUDA thread.
+_SMALL_STATE, _SMALL_FIELD = 160, 3000
+# Up to so many computed numbers, the field is inlined into every stage. More would slow the build.
+_INLINED_FIELD = 250
+
+# Threads share out one member's columns if an evaluation costs so many additions, which is about
+# ten times what it costs them to meet, and if it then becomes faster by this factor.
+_LEAST_SHARED_COST = 30_000
+_LEAST_SPEED_UP = 1.25
+
+_KEPT_SOURCES = 8  # A repeated call finds its source here, and is spared the lowering.
+
+
+def _headers(*names: str) -> str:
+    return "\n".join(header(__package__, f"{name}.h") for name in names)
+
+
+_BEFORE_METHOD = _headers("state", "derivative")
+_FIXED_STEPS = _headers("samples", "fixed")
+_ADAPTIVE_STEPS = _headers("samples", "control", "adaptive")
+_TIME_LOOP = _headers("frame", "loop")
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What a kernel's text depends on, besides its field."""
+
+    target: Target
+    method: Method
+    task: Task
+    n: int
+    length: int  # Of a column.
+    columns: int
+    coefficients: int
+    params: int  # Of one member.
+    inputs: int  # Of one member, in one step.
+    input_type: str
+    threads: int = 1  # That one member could have to itself.
+    marks_kinks: bool = False
+    dense_output: bool = False
+
+    @property
+    def packed_size(self) -> int:
+        return self.n + self.columns * self.length + self.task.sums(self.columns)
+
+
+@dataclass(frozen=True)
+class KernelSource:
+    """A member's arithmetic does not depend on the batch, or on how many threads share it."""
+
+    shape: Shape
+    field: Source
+    small: bool
+    inlined: bool  # Whether the field is, into every stage.
+    team: int  # How many threads share one member's columns.
+    cost: float  # Of one evaluation, in additions.
+    streamed_constants: int  # How many it reads in one evaluation.
+    eps: float  # The coarsest precision that the eager field uses.
+    timed: bool  # Whether the field reads t.
+    has_kinks: bool  # Whether it marks any.
+
+    @property
+    def lanes(self) -> int:
+        return self.shape.target.lanes(self.small)
+
+    @property
+    def work_size(self) -> int:
+        """A bound on the scalars that one thread cuts its arrays from."""
+        shape = self.shape
+        matrices = shape.columns * (shape.columns + shape.coefficients)
+        largest = shape.packed_size + matrices + shape.params + shape.inputs
+        arrays, padding = shape.method.evaluations + 16, 128
+        return arrays * (largest + padding) + self.field.work
+
+    def text(self, team_header: str, entry_header: str) -> str:
+        """The two headers are the runner's: how its threads meet, and how it is called."""
+        shape, target = self.shape, self.shape.target
+        return "\n".join(
+            [
+                target.prelude(self.small),
+                *(f"#define {name} {value}" for name, value in self._defines().items()),
+                DECLARATIONS,
+                *dict.fromkeys([*self.field.definitions, *definitions_of([LOG], target)]),
+                *self.field.lines,
+                _BEFORE_METHOD,
+                team_header,
+                write_method(shape.method, shape.dense_output),
+                _ADAPTIVE_STEPS if shape.method.adaptive else _FIXED_STEPS,
+                _TIME_LOOP,
+                entry_header,
+            ]
+        )
+
+    def _defines(self) -> dict[str, object]:
+        shape = self.shape
+        distortion = factoring.allowed_distortion(shape.target.dtype, shape.method.adaptive)
+        return {
+            **_constants_of(control),
+            **_constants_of(factoring),
+            **{status.name: status.value for status in Status},
+            "AIMED_DISTORTION": distortion.aim,
+            "MOST_DISTORTION": distortion.most,
+            "NX": shape.n,
+            "NV": shape.length,
+            "NK": shape.columns,
+            "NC": shape.coefficients,
+            "NP": shape.params,
+            "NU": shape.inputs,
+            "INPUT": shape.input_type,
+            "TEAM": self.team,
+            "TIMED": int(self.timed),
+            "KINKS": int(self.has_kinks),
+            "TURNS": int(shape.task.turns),
+            "TRACE": int(shape.task.trace),
+            "DENSE_OUTPUT": int(shape.dense_output),
+            "FIELD_QUALIFIER": "INLINE" if self.inlined else "CALLED",
+        }
+
+
+_sources: OrderedDict[Hashable, KernelSource] = OrderedDict()
+_sources_lock = threading.Lock()
+
+
+def write_kernel(derivative: TracedDerivative, shape: Shape) -> KernelSource:
+    """A source is reused only for a trace with the same operations and the same constants."""
+    task = Task(trace=shape.task.trace)  # The rest of the task is in the trace.
+    key = derivative.digest(), replace(shape, task=task), shape.task.turns, shape.target.width
+    with _sources_lock:
+        source = _sources.get(key)
+    source = source or _written(derivative, shape)
+    with _sources_lock:
+        _sources[key] = source
+        _sources.move_to_end(key)
+        if len(_sources) > _KEPT_SOURCES:
+            _sources.popitem(last=False)
+    return source
+
+
+def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
+    whole = derivative.program(shape.target.width)
+    program = with_branch(whole.only("f", "velocity", "observed"), shape.marks_kinks)
+    functions = {"field": program, "apply_jacobian": whole.only("image")}
+    scalars = program.scalars(shape.columns)
+    small = whole.runs_in_lanes and shape.packed_size <= _SMALL_STATE and scalars <= _SMALL_FIELD
+    inlined = small and scalars <= _INLINED_FIELD and not shape.task.sums(shape.columns)
+    team = 1 if small else _team_size(program, shape)
+    columns = math.ceil(shape.columns / team)
+    return KernelSource(
+        shape=shape,
+        field=write_functions(functions, columns, shape.target, small, inlined),
+        inlined=inlined,
+        small=small,
+        team=team,
+        cost=_cost(program, shape, shape.columns),
+        streamed_constants=sum(
+            node.primitive.weight_count for node in program.nodes if not node.per_column
+        ),
+        eps=derivative.eps,
+        timed=program.reads("t"),
+        has_kinks=program.outputs["branch"].size > 0,
+    )
+
+
+def _cost(program: Program, shape: Shape, columns: int) -> float:
+    """Of one stage: the field, and about three multiply-adds for each number of the state."""
+    return program.cost(columns) + 3 * (shape.n + columns * shape.length)
+
+
+def _team_size(program: Program, shape: Shape) -> int:
+    """Each thread of a team computes the state for itself, with some of the columns."""
+    alone = _cost(program, shape, shape.columns)
+    if shape.task.sums(shape.columns) or alone < _LEAST_SHARED_COST or not shape.columns:
+        return 1
+    columns = math.ceil(shape.columns / shape.threads)
+    is_worthwhile = alone >= _LEAST_SPEED_UP * _cost(program, shape, columns)
+    return math.ceil(shape.columns / columns) if is_worthwhile else 1
+
+
+def _constants_of(module: ModuleType) -> dict[str, object]:
+    return {name: value for name, value in vars(module).items() if name.isupper()}

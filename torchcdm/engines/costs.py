@@ -1,0 +1,89 @@
+"""Rough costs of a job on each engine, in seconds on one core. A factor of two does no harm."""
+
+import math
+from dataclasses import dataclass
+
+from torchcdm.engines.compiled import KernelSource
+from torchcdm.engines.rates import fastest_rate
+from torchcdm.engines.tangent import Tangent
+from torchcdm.fields import System
+from torchcdm.fields.facts import Operations
+from torchcdm.fields.operations import read_operations
+from torchcdm.fields.probes import nearby
+from torchcdm.methods import Solver
+
+# One derivative on torchdiffeq: the call, each of the field's operations, and each number made.
+_PER_CALL, _PER_OPERATION, _PER_ELEMENT = 1.5e-4, 1e-5, 3e-9
+# A build: its fixed part, and each line of the field.
+LEAST_BUILD, _PER_LINE = 0.6, 0.002
+# A multiply-add on one whole vector, and a byte of weights that are too many for a core's cache.
+_PER_VECTOR, _PER_STREAMED_BYTE = 2e-10, 4e-11
+_CACHED_BYTES = 2**19
+
+# At the default tolerance, an adaptive method evaluates the field about so often in 1/rate of time.
+_EVALUATIONS_PER_RADIAN = 120
+_EVALUATIONS_PER_ADAPTIVE_STEP = 12  # Its control of the error costs as much as its stages.
+_EVALUATIONS_PER_STOP = 2
+
+
+@dataclass(frozen=True)
+class Job:
+    evaluations: float
+    members: int
+    columns: int
+    operations: Operations
+    calls_per_evaluation: int  # Of a field that takes one member at a time, there are many.
+
+    @classmethod
+    def of(
+        cls, system: System, solver: Solver, state: Tangent, t: float, span: float, stops: int
+    ) -> "Job":
+        members, _, columns = state.frame.shape
+        probe, point = nearby(system, state.x, 1)
+        return cls(
+            evaluations=_evaluations(system, solver, state, t, span, stops),
+            members=members,
+            columns=columns,
+            operations=read_operations(probe, t, point),
+            calls_per_evaluation=members if system.plan.style == "loop" else 1,
+        )
+
+    @property
+    def eager_seconds(self) -> float:
+        return self.evaluations * self._eager_evaluation
+
+    def repays_build(self, source: KernelSource) -> bool:
+        return len(source.field.lines) * _PER_LINE < self.eager_seconds
+
+    def is_faster_on_torch(self, source: KernelSource) -> bool:
+        """The kernel reads all the weights for each member, and torch only once for the batch."""
+        target = source.shape.target
+        weight_bytes = source.streamed_constants * target.dtype.itemsize
+        reading = weight_bytes * _PER_STREAMED_BYTE if weight_bytes > _CACHED_BYTES else 0.0
+        arithmetic = source.cost * _PER_VECTOR / target.width
+        fused = self.members * max(arithmetic, reading)
+        # torch reads them for the values, and again for the columns.
+        eager = self._eager_evaluation + max(self.members * arithmetic, 2 * reading)
+        return eager < fused
+
+    @property
+    def _eager_evaluation(self) -> float:
+        """Apart from the arithmetic within large products."""
+        operations = self.operations.count * self.calls_per_evaluation
+        elements = self.operations.size * self.members * (self.columns + 1)
+        return _PER_CALL + _PER_OPERATION * operations + _PER_ELEMENT * elements
+
+
+def _evaluations(
+    system: System, solver: Solver, state: Tangent, t: float, span: float, stops: int
+) -> float:
+    at_stops = _EVALUATIONS_PER_STOP * stops
+    steps = system.problem.steps(solver, span)
+    if steps is not None:
+        return max(steps, stops) * system.problem.method(solver).evaluations + at_stops
+    rate = fastest_rate(system, t, state.x)
+    if not system.autonomous(t, state.x):  # The forcing's own time scale is unknown.
+        rate = max(rate, 1.0)
+    by_longest_step = _EVALUATIONS_PER_ADAPTIVE_STEP / (solver.dt or math.inf)
+    per_time = max(_EVALUATIONS_PER_RADIAN * rate, by_longest_step)
+    return abs(span) * per_time + _EVALUATIONS_PER_ADAPTIVE_STEP * stops + at_stops
