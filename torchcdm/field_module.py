@@ -12,7 +12,6 @@ from torchcdm.fields import Memory
 from torchcdm.fields.markers import require_callable
 from torchcdm.methods import Solver
 
-_DEFAULT_ENGINE = "torchdiffeq"
 _CALLS_BETWEEN_AUDITS = 100  # Training can outgrow dt, but auditing every step would slow it.
 _SAVED = "_saved_settings"  # The key under which a pickle holds the settings.
 
@@ -25,13 +24,14 @@ class FieldModule(nn.Module):
     """
 
     field: FieldLike
+    _default_engine = "torchdiffeq"
     _memory: Memory
     _calls = 0  # Since a setting last changed.
 
     def __init__(self, field: FieldLike, solver: Mapping[str, object]) -> None:
         super().__init__()
         self.field = field
-        self._solver = Solver.parse(solver, engine=_DEFAULT_ENGINE)
+        self._solver = Solver.parse(solver, engine=self._default_engine)
 
     def __setattr__(self, name: str, value: object) -> None:
         if isinstance(getattr(type(self), name, None), property):
@@ -119,7 +119,8 @@ class FieldModule(nn.Module):
         self._set_option("engine", value)
 
     def _set_option(self, name: str, value: object) -> None:
-        self._solver = Solver.parse(asdict(self._solver) | {name: value}, engine=_DEFAULT_ENGINE)
+        options = asdict(self._solver) | {name: value}
+        self._solver = Solver.parse(options, engine=self._default_engine)
         self._calls = 0
 
     def _forget_field(self) -> None:

@@ -3,7 +3,8 @@ import torch
 
 import torchcdm as cdm
 from torchcdm.engines import Tangent, Task
-from torchcdm.engines.compiled.kernel import Kernel, write_source
+from torchcdm.engines.compiled.kernel import Kernel, compile_field
+from torchcdm.engines.compiled.members import Members
 from torchcdm.fields import bind
 from torchcdm.methods import Solver
 
@@ -16,13 +17,15 @@ class Compiled:
             self.system, x = bind(field, start)
         self.solver = Solver() if isinstance(field, cdm.Map) else Solver("euler", dt=0.1)
         state = Tangent.start(x, torch.eye(self.system.n, k, dtype=x.dtype))
-        self.source = write_source(self.system, Task(), self.solver, state, 0)
-        self.kernel = Kernel(self.source, Task(), x)
+        compilation = compile_field(self.system, Task(), self.solver, state, 0)
+        self.source = compilation.source
+        self.kernel = Kernel(compilation, self.system.problem, Task(), x)
 
     @torch.no_grad()
     def fused(self, x, v, t=0):
         """f and Av."""
-        found, _ = self.kernel(self.system, self.solver, Tangent.start(x, v), [(t, 0.0)])
+        members = Members.of(self.system, x)
+        found, _ = self.kernel(members, self.solver, Tangent.start(x, v), [(t, 0.0)])
         return found.x, found.frame
 
     @torch.no_grad()

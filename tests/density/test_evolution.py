@@ -303,7 +303,6 @@ def test_a_module_holds_its_field_and_checks_it_once():
         (lambda: cdm.DensityEvolution(LORENZ)(START, [0, 1], torch.ones(3, 3).triu() / 3), "Herm"),
         (lambda: cdm.DensityEvolution(LORENZ)(START, [0, 1], np.diag([2, 0, -1])), "negative"),
         (lambda: cdm.FrameEvolution(cdm.systems.Henon())([0, 0], [0, 1]), "Map"),
-        (lambda: cdm.FrameEvolution(network(), engine="fused")(START, [0, 1]), "no gradient"),
     ],
 )
 def test_bad_input_is_named(call, words):

@@ -18,8 +18,8 @@ import torchcdm as cdm
 from torchcdm.compiler.targets import cuda
 from torchcdm.density.dynamics import SYMMETRIC, Generator
 from torchcdm.engines import Tangent, Task, select_engine
+from torchcdm.engines.compiled import compile_field, kernel
 from torchcdm.engines.compiled import cuda as launching
-from torchcdm.engines.compiled import kernel, write_source
 from torchcdm.engines.orthonormal import factor
 from torchcdm.engines.tangent import Tally
 from torchcdm.fields import bind
@@ -139,7 +139,7 @@ def test_nvrtc_compiles_the_kernel(field, dtype, solver, task, capability, monke
         system, x = bind(field, torch.ones(3, dtype=dtype))
     frame = torch.eye(3, dtype=dtype)
     monkeypatch.setitem(kernel.RUNNERS, "cpu", launching.CudaRunner)
-    source = write_source(system, task, solver, Tangent.start(x, frame, frame), 0)
+    source = compile_field(system, task, solver, Tangent.start(x, frame, frame), 0).source
     assert cuda.compile_cubin(launching.device_text(source), capability).startswith(b"\x7fELF")
 
 

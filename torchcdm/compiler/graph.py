@@ -9,7 +9,7 @@ from collections.abc import Hashable, Iterator, Sequence
 from operator import attrgetter
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from torchcdm.compiler.primitives import Elementwise, Gather, Ids, Node, Primitive
 from torchcdm.compiler.primitives.elementwise import ADD, DIVIDE, MULTIPLY, NEGATE, SUBTRACT
@@ -17,6 +17,7 @@ from torchcdm.compiler.refusal import Unfusable
 
 # Constants have the lowest ids. That of 0 is 0, so torch's own zero-filling works on ids too.
 ZERO, ONE = 0, 1
+FIRST_WEIGHT = 2  # The weights come next, in order.
 _FIRST_VARIABLE = 2**40
 
 # Beyond these, the graph alone would take minutes or gigabytes.
@@ -36,13 +37,20 @@ def is_constant(ids: Ids) -> bool:
 
 
 class Graph:
-    """`width` is the number of scalars in one of the target's vectors."""
+    """`width` is the number of scalars in one of the target's vectors.
 
-    def __init__(self, width: int) -> None:
+    `learnt` says of each weight whether it wants a gradient. Weights are constants whose values are
+    given only when the program runs.
+    """
+
+    def __init__(self, width: int, learnt: ArrayLike = ()) -> None:
         self.width = width
         self.nodes: list[Node] = []
         self._starts = np.full(_MOST_NODES + 1, _FIRST_VARIABLE)
-        self._constants = [np.array([0.0, 1.0])]
+        learnt = np.asarray(learnt, dtype=bool)
+        self.weights = FIRST_WEIGHT + np.arange(len(learnt))
+        self._learnt = np.concatenate([[False, False], learnt, [False]])
+        self._constants = [np.array([0.0, 1.0]), np.full(len(learnt), np.nan)]
         self._known: dict[Hashable, Node] = {}
 
     def constant(self, values: ArrayLike) -> Ids:
@@ -56,10 +64,16 @@ class Graph:
         return np.arange(first, first + numbers.size).reshape(numbers.shape)
 
     def numbers(self, ids: Ids) -> np.ndarray:
-        """The values of constants."""
+        """The values of constants. Those of weights are NaN."""
         if len(self._constants) > 1:
             self._constants = [np.concatenate(self._constants)]
         return self._constants[0][ids]
+
+    def is_learnt(self, ids: Ids) -> NDArray[np.bool_]:
+        return self._learnt[np.minimum(ids, len(self._learnt) - 1)]
+
+    def is_per_column(self, ids: Ids) -> NDArray[np.bool_]:
+        return np.array([False, *(node.per_column for node in self.nodes)])[self._owners(ids)]
 
     def source(self, ids: Ids) -> Node | None:
         """The node that computes an operand, or None for constants."""
@@ -83,7 +97,8 @@ class Graph:
             raise Unfusable("the field has too many separate operations")
         if start + size - _FIRST_VARIABLE > MOST_SCALARS:
             raise Unfusable("the field computes too many numbers")
-        per_column |= any(source and source.per_column for source in map(self.source, operands))
+        if not primitive.sums_columns:
+            per_column |= any(node and node.per_column for node in map(self.source, operands))
         node = Node(primitive, start, size, [ids.ravel() for ids in operands], per_column)
         self.nodes.append(node)
         self._starts[count + 1] = start + size
@@ -139,10 +154,13 @@ class Graph:
         elif count:
             key = np.zeros(count, dtype=np.int64)
             for ids in operands:
-                owners = np.searchsorted(self._starts[: len(self.nodes)], ids, side="right")
-                key = key * (_MOST_NODES + 1) + owners
+                key = key * (_MOST_NODES + 1) + self._owners(ids)
             order = np.argsort(key, kind="stable")
             yield from np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
+
+    def _owners(self, ids: Ids) -> Ids:
+        """The number of each scalar's node, from 1, or 0 for a constant."""
+        return np.searchsorted(self._starts[: len(self.nodes)], ids, side="right")
 
     def _computed(self, function: Elementwise, operands: list[Ids]) -> Ids:
         """Autograd writes a − b as a + (−b). Move signs outwards, until a sum absorbs them."""

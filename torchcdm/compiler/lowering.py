@@ -15,7 +15,7 @@ from torchcdm.compiler.memory import Shadows
 from torchcdm.compiler.primitives import Unsupported
 from torchcdm.compiler.refusal import Unfusable
 from torchcdm.compiler.rules import COMPLEX_RULES, REAL_RULES, SPARSE_RULES, Call, Rule
-from torchcdm.compiler.trace import Trace
+from torchcdm.compiler.trace import Trace, needed_for
 from torchcdm.compiler.values import Complex, Values
 from torchcdm.fields.tracing import Untraceable, aten, tensors_in
 
@@ -40,7 +40,7 @@ class Lowering:
     def run(self, calls: Sequence[Call]) -> None:
         for call in calls:
             try:
-                results, detail = self._results(_without_mutation(call)), ""
+                results, detail = self._results(without_mutation(call)), ""
             except Unfusable as refusal:
                 results, detail = [None] * len(call.results), f" {refusal}"
             for tensor, values in zip(call.results, results, strict=True):
@@ -90,7 +90,7 @@ class Lowering:
             return [None] * len(call.results)
         parts = trace.held(results if isinstance(results, tuple | list) else [results])
         self._decomposing.append(call)
-        self.run(trace.needed_for(list(tensors_in(parts))))
+        self.run(needed_for(list(tensors_in(parts)), trace.calls))
         self._decomposing.pop()
         return self._read(parts)
 
@@ -108,7 +108,7 @@ class Lowering:
         return Values(self.graph, self.graph.add(Unsupported(what), 1, operands).ids[0, ...])
 
 
-def _without_mutation(call: Call) -> Call:
+def without_mutation(call: Call) -> Call:
     """`add` for `add_`. The result goes to the tensor that the call changed, as any result does."""
     if not call.function._schema.is_mutable:
         return call

@@ -12,6 +12,7 @@ from torchcdm.compiler.graph import Graph
 from torchcdm.compiler.primitives import Ids
 from torchcdm.compiler.refusal import Unfusable
 from torchcdm.compiler.values import Complex, Sparse, Values
+from torchcdm.compiler.weights import Weight
 from torchcdm.fields.tracing import storage
 
 
@@ -56,6 +57,13 @@ class Shadows:
         for place, part in parts:
             ids = (-part if tensor.is_neg() else part).ids
             place[...] = ids.reshape(place.shape) if ids.size == place.size else ids
+
+    def write_weight(self, weight: Weight, ids: Ids) -> None:
+        if weight.part is not None and not self.holds(weight.copy):  # The other part may be none.
+            values = self.read(weight.copy)
+            assert isinstance(values, Complex)
+            self.write(weight.copy, values)
+        self.write(weight.of(weight.copy), Values(self._graph, ids))
 
     def contents(self, tensor: Tensor) -> Ids:
         """Every id that the tensor may stand for, whatever its form."""

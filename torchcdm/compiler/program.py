@@ -1,15 +1,14 @@
 """A traced function as a graph, with only the nodes that its results need."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
 
 from torchcdm.compiler.graph import Graph
 from torchcdm.compiler.lowering import Lowering
-from torchcdm.compiler.primitives import Input, Node, Unsupported
-from torchcdm.compiler.trace import Trace
+from torchcdm.compiler.primitives import Ids, Input, Node, Unsupported
+from torchcdm.compiler.trace import Function
 from torchcdm.compiler.values import Values
 
 
@@ -56,34 +55,33 @@ class Program:
         return sum(n.primitive.cost(n) * (columns if n.per_column else 1) for n in self.nodes)
 
 
-def lower(
-    trace: Trace,
-    inputs: Mapping[str, Sequence[Tensor]],
-    outputs: Mapping[str, Tensor],
-    per_column: Collection[str],
-    width: int,
-) -> Program:
-    """The program that computes the `outputs` of a trace.
+def lower(function: Function, per_column: Collection[str], width: int) -> Program:
+    """The program that computes a traced function, for any values of its weights.
 
     Args:
-        trace: a complete one, whose sources are the inputs.
-        inputs: for each name, the tensors that its array holds, one after another.
-        outputs: as `Trace.held` gives them.
+        function: with its inputs, outputs and weights.
         per_column: the names of the arrays that have a copy for each column.
         width: how many scalars one of the target's vectors holds.
     """
-    graph = Graph(width)
+    sizes = [weight.copy.numel() for weight in function.weights]
+    graph = Graph(width, np.repeat([weight.is_learnt for weight in function.weights], sizes or 0))
     lowering = Lowering(graph)
+    for weight, ids in zip(function.weights, _split(graph.weights, sizes), strict=True):
+        lowering.shadows.write_weight(weight, ids)
     arguments = {}
-    for name, tensors in inputs.items():
+    for name, tensors in function.inputs.items():
         sizes = [tensor.numel() for tensor in tensors]
         node = arguments[name] = graph.add(Input(name), sum(sizes), per_column=name in per_column)
-        for tensor, ids in zip(tensors, np.split(node.ids, np.cumsum(sizes)), strict=False):
+        for tensor, ids in zip(tensors, _split(node.ids, sizes), strict=True):
             lowering.shadows.write(tensor, Values(graph, ids))
-    lowering.run(trace.needed_for(list(outputs.values())))
+    lowering.run(function.calls)
     results = {}
-    for name, tensor in outputs.items():
+    for name, tensor in function.outputs.items():
         values = lowering.shadows.read(tensor)
         assert isinstance(values, Values)
         results[name] = graph.gather(values.ids, per_column=name in per_column)
     return Program.of(graph, arguments, results)
+
+
+def _split(ids: Ids, sizes: Sequence[int]) -> list[Ids]:
+    return np.split(ids, np.cumsum(sizes, dtype=np.int64))[:-1]

@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torchcdm.compiler.trace import Trace
 
 _DETERMINANTS = (torch.det, torch.linalg.det, Tensor.det)
+_DETACHES = (torch.detach, Tensor.detach, Tensor.data.__get__)  # type: ignore[attr-defined]
 _LARGEST_EXPANDED_DETERMINANT = 3  # Its cofactors are exact even where the matrix is singular.
 
 
@@ -21,6 +22,11 @@ class Rewrites(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None
     ) -> Any:
+        if self._trace.learns and self._trace.is_live((args, kwargs)):
+            if func in _DETACHES:  # A view would leave no mark on the trace.
+                return torch.detach_copy(args[0].detach())
+            if not torch.is_grad_enabled():
+                self._trace.refuse("it has a part under no_grad, or a custom autograd.Function")
         if func is Tensor.__getitem__:
             return self._indexed(*args)
         if func in _DETERMINANTS and args and self._trace.is_live(args[0]):

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from torch._ops import OpOverload
 
 from torchcdm.compiler.rules import Call
+from torchcdm.compiler.weights import Learnt, Weight, weights_of
 from torchcdm.fields.replay.tape import written_by
 from torchcdm.fields.tracing import Tracer, aten, storage, tensors_in
 
@@ -17,12 +19,15 @@ class Trace(Tracer):
     """The calls that compute something from the sources. Views are not among them.
 
     Any other tensor is a constant, and is copied as it is read, since it may change afterwards.
+    With `learns`, a constant that requires a gradient is also kept itself.
     """
 
-    def __init__(self, sources: Iterable[Tensor]) -> None:
+    def __init__(self, sources: Iterable[Tensor], learns: bool = False) -> None:
         super().__init__(sources)
         self.calls: list[Call] = []
+        self.learns = learns
         self._copies: dict[Hashable, Tensor] = {}
+        self.originals: dict[int, tuple[Tensor, Learnt | None]] = {}  # By the storage of each copy.
 
     def record(self, func: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
         if func.is_view or torch.Tag.inplace_view in func.tags:
@@ -36,8 +41,7 @@ class Trace(Tracer):
         is_view = not func._schema.is_mutable and read >= set(map(storage, tensors_in(result)))
         if not is_view:  # torch does not declare every view as one.
             parts = result if isinstance(result, tuple | list) else [result]
-            results = [part if part is None else _alias(part) for part in parts]
-            self.calls.append(Call(func, given, named, results))
+            self.calls.append(Call(func, given, named, [_alias(part) for part in parts]))
         return result
 
     def held(self, value: Any) -> Any:
@@ -47,39 +51,6 @@ class Trace(Tracer):
         if not isinstance(value, Tensor):
             return value
         return _alias(value) if self.is_live(value) else self._constant(value)
-
-    def needed_for(self, results: Sequence[Tensor]) -> list[Call]:
-        """The calls that these results may depend on, in order."""
-        wanted = set(map(storage, results))
-        needed = []
-        for call in reversed(self.calls):
-            if not wanted.isdisjoint(map(storage, tensors_in(call.results))):
-                wanted.update(map(storage, tensors_in((call.args, call.kwargs))))
-                needed.append(call)
-        return needed[::-1]
-
-    def digest(self, results: Sequence[Tensor]) -> bytes:
-        """Equal for two traces only if they compute the results alike, from equal constants."""
-        hashed = hashlib.sha256()
-        numbers: dict[int, int] = {}
-
-        def described(value: object) -> object:
-            if isinstance(value, list | tuple):
-                return [described(item) for item in value]
-            if not isinstance(value, Tensor):
-                return value
-            if storage(value) not in numbers and not self.is_live(value):
-                for part in _dense_parts(value):
-                    hashed.update(_bytes_of(_distinct(part)))
-            return numbers.setdefault(storage(value), len(numbers)), _layout(value)
-
-        lines = [described(self._sources)]
-        for call in self.needed_for(results):
-            parts = (call.args, list(call.kwargs.items()), call.results)
-            lines.append((str(call.function), described(parts)))
-        lines.append(described(results))
-        hashed.update(repr(lines).encode())
-        return hashed.digest()
 
     def _fixed_index(self, func: Any, args: Any) -> bool:
         """An index that depends on the sources gives a fixed shape too, unless it is a mask."""
@@ -92,25 +63,107 @@ class Trace(Tracer):
         """A constant that is written to, as `torch.zeros(n)` often is, begins with its values."""
         if self.is_live(target) or target.layout != torch.strided:
             return
+        if self.learns and target.requires_grad:
+            self.refuse("it writes in place to a tensor that is made from its weights")
         length = target.untyped_storage().nbytes() // target.element_size()
         whole = _alias(target.as_strided((length,), (1,), 0))
-        self.calls.append(Call(aten.copy_.default, [whole, whole.clone()], {}, [whole]))
+        self.calls.append(Call(aten.copy_.default, [whole, self._constant(whole)], {}, [whole]))
         self._live.add(storage(target))
 
     def _constant(self, tensor: Tensor) -> Tensor:
         """A copy, which is shared by the calls that read the same values from the same place."""
-        key = (storage(tensor), _layout(tensor))
+        is_learnt = self.learns and tensor.requires_grad
+        if is_learnt and tensor.layout != torch.strided:
+            self.refuse("it learns the entries of a sparse tensor")
+        if (base := _rearranged_base(tensor)) is not None and base.requires_grad >= is_learnt:
+            copy = self._copy_of(base, is_learnt)  # So W and Wᵀ are the same weights.
+            return copy.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+        return self._copy_of(tensor, is_learnt)
+
+    def _copy_of(self, tensor: Tensor, is_learnt: bool) -> Tensor:
+        key = storage(tensor), _layout(tensor), id(tensor) if is_learnt else None
         copy = self._copies.get(key)
         if copy is None or not all(map(torch.equal, _dense_parts(copy), _dense_parts(tensor))):
             copy = self._copies[key] = _copy(tensor)
+            self.originals[storage(copy)] = copy, Learnt.of(tensor) if is_learnt else None
         return copy
 
 
+def needed_for(results: Sequence[Tensor], calls: Sequence[Call]) -> list[Call]:
+    """The calls that these results may depend on, in order."""
+    wanted = set(map(storage, results))
+    needed = []
+    for call in reversed(calls):
+        if not wanted.isdisjoint(map(storage, tensors_in(call.results))):
+            wanted.update(map(storage, tensors_in((call.args, call.kwargs))))
+            needed.append(call)
+    return needed[::-1]
+
+
+class Function:
+    """The part of a complete trace that computes named outputs from named inputs.
+
+    Each input is a list of the trace's sources, which its array holds one after another.
+    """
+
+    def __init__(
+        self, trace: Trace, inputs: dict[str, list[Tensor]], outputs: dict[str, Tensor]
+    ) -> None:
+        self.inputs = inputs
+        self.outputs: dict[str, Tensor] = {name: trace.held(t) for name, t in outputs.items()}
+        self.calls = needed_for(list(self.outputs.values()), trace.calls)
+        read = tensors_in([*((call.args, call.kwargs) for call in self.calls), self.outputs])
+        places = dict.fromkeys(map(storage, read))
+        self._constants = [trace.originals[place] for place in places if place in trace.originals]
+
+    @cached_property
+    def weights(self) -> list[Weight]:
+        inexact = [pair for pair in self._constants if _is_inexact(pair[0])]
+        return [weight for copy, original in inexact for weight in weights_of(copy, original)]
+
+    def digest(self) -> bytes:
+        """Equal for two functions only if they differ in nothing but their weights' values."""
+        numbers: dict[int, int] = {}
+
+        def described(value: object) -> object:
+            if isinstance(value, list | tuple):
+                return [described(item) for item in value]
+            if isinstance(value, Tensor):
+                return numbers.setdefault(storage(value), len(numbers)), _layout(value)
+            return value
+
+        lines = [described(list(self.inputs.items()))]
+        for call in self.calls:
+            parts = (call.args, list(call.kwargs.items()), call.results)
+            lines.append((id(call.function), described(parts)))
+        lines.append(described(list(self.outputs.items())))
+        lines.append([(described(weight.copy), weight.form()) for weight in self.weights])
+        hashed = hashlib.sha256(repr(lines).encode())
+        for copy, _ in self._constants:
+            for part in self._other_values(copy):
+                widest = torch.promote_types(part.dtype, torch.float64)
+                hashed.update(part.cpu().to(widest).numpy().tobytes())
+        return hashed.digest()
+
+    def _other_values(self, constant: Tensor) -> Iterator[Tensor]:
+        """Those that are no weights. Of a part that is all alike, one is enough."""
+        if not _is_inexact(constant):
+            yield from map(_distinct, _dense_parts(constant))
+            return
+        parts = [constant.real, constant.imag] if constant.is_complex() else [constant]
+        taken = {weight.part or 0 for weight in self.weights if weight.copy is constant}
+        for index, part in enumerate(parts):
+            if index not in taken:
+                yield part[(slice(1),) * part.ndim]
+
+
+def _is_inexact(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and (tensor.is_floating_point() or tensor.is_complex())
+
+
 def _alias(tensor: Any) -> Any:
-    if not isinstance(tensor, Tensor):
-        return tensor
-    alias = tensor.detach()
-    return alias if tensor.layout == torch.strided else tensor
+    is_plain = isinstance(tensor, Tensor) and tensor.layout == torch.strided
+    return tensor.detach() if is_plain else tensor
 
 
 def _layout(tensor: Tensor) -> Hashable:
@@ -120,15 +173,18 @@ def _layout(tensor: Tensor) -> Hashable:
     return (*form, tensor.stride(), tensor.storage_offset())
 
 
+def _rearranged_base(tensor: Tensor) -> Tensor | None:
+    """The plain tensor that this is a transposed or reshaped view of, if it is one."""
+    base = tensor._base
+    if base is None or tensor.layout != torch.strided or tensor.is_conj() or tensor.is_neg():
+        return None
+    is_whole = base.dtype == tensor.dtype and base.numel() == tensor.numel()
+    return base if is_whole and base.is_contiguous() and not base.storage_offset() else None
+
+
 def _distinct(tensor: Tensor) -> Tensor:
     """Without the repeats along its expanded axes."""
     return tensor[tuple(slice(None if stride else 1) for stride in tensor.stride())]
-
-
-def _bytes_of(tensor: Tensor) -> bytes:
-    """NumPy lacks some short floats, all of which float32 holds exactly."""
-    is_short_float = tensor.is_floating_point() and tensor.element_size() < 4
-    return (tensor.float() if is_short_float else tensor).numpy(force=True).tobytes()
 
 
 def _copy(tensor: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchcdm.compiler.graph import ONE, ZERO
+from torchcdm.compiler.graph import FIRST_WEIGHT, ONE, ZERO
 from torchcdm.compiler.loops import Nest, find_nests
 from torchcdm.compiler.primitives import Elementwise, Ids, Node, Pointer, Primitive
 from torchcdm.compiler.primitives.elementwise import COPY
@@ -28,7 +28,9 @@ class Source:
     Attributes:
         definitions: blocks of C that must come before them, each only once.
         lines: their own text.
-        pool: the constants that they read.
+        pool: the constants that they read, with NaN in the places of the weights.
+        weight_places: those places.
+        weight_indices: which weight belongs in each.
         tables: the integers that they read.
         work: how many scalars any of them needs at `work`.
     """
@@ -36,6 +38,8 @@ class Source:
     definitions: list[str]
     lines: list[str]
     pool: np.ndarray
+    weight_places: Ids
+    weight_indices: Ids
     tables: Ids
     work: int
 
@@ -52,10 +56,16 @@ def write_functions(
     lines = [line for writer in writers for line in writer.write("INLINE" if inline else "CALLED")]
     nodes = [node for program in programs.values() for node in program.nodes]
     graph = next(iter(programs.values())).graph
+    constants = pool.joined()
+    places = np.flatnonzero(
+        (constants >= FIRST_WEIGHT) & (constants < FIRST_WEIGHT + len(graph.weights))
+    )
     return Source(
         definitions=definitions_of((node.primitive for node in nodes), target),
         lines=lines,
-        pool=graph.numbers(pool.joined()),
+        pool=graph.numbers(constants),
+        weight_places=places,
+        weight_indices=constants[places] - FIRST_WEIGHT,
         tables=tables.joined(),
         work=max(writer.arena.size for writer in writers),
     )

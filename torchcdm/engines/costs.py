@@ -14,6 +14,10 @@ from torchcdm.methods import Solver
 
 # One derivative on torchdiffeq: the call, each of the field's operations, and each number made.
 _PER_CALL, _PER_OPERATION, _PER_ELEMENT = 1.5e-4, 1e-5, 3e-9
+_PER_TRACED_OPERATION = 4e-6  # A trace also has the operations of AV.
+# A gradient takes the steps, takes them again, and undoes them. Its build is as much longer.
+_PASSES_WITH_GRADIENT = 5
+_COPIES_WITH_GRADIENT = 3  # Of dense weights: themselves, their transposes and their gradients.
 # A build: its fixed part, and each line of the field.
 LEAST_BUILD, _PER_LINE = 0.6, 0.002
 # A multiply-add on one whole vector, and a byte of weights that are too many for a core's cache.
@@ -32,6 +36,7 @@ class Job:
     members: int
     columns: int
     operations: Operations
+    gradient: bool
     calls_per_evaluation: int  # Of a field that takes one member at a time, there are many.
 
     @classmethod
@@ -45,26 +50,27 @@ class Job:
             members=members,
             columns=columns,
             operations=read_operations(probe, t, point),
+            gradient=state.wants_gradient(system),
             calls_per_evaluation=members if system.plan.style == "loop" else 1,
         )
 
     @property
     def eager_seconds(self) -> float:
-        return self.evaluations * self._eager_evaluation
+        return self.evaluations * self._eager_evaluation * self._passes
+
+    @property
+    def least_build(self) -> float:
+        return LEAST_BUILD * self._passes
+
+    @property
+    def _passes(self) -> int:
+        return _PASSES_WITH_GRADIENT if self.gradient else 1
 
     def repays_build(self, source: KernelSource) -> bool:
         return len(source.field.lines) * _PER_LINE < self.eager_seconds
 
     def is_faster_on_torch(self, source: KernelSource) -> bool:
-        """The kernel reads all the weights for each member, and torch only once for the batch."""
-        target = source.shape.target
-        weight_bytes = source.streamed_constants * target.dtype.itemsize
-        reading = weight_bytes * _PER_STREAMED_BYTE if weight_bytes > _CACHED_BYTES else 0.0
-        arithmetic = source.cost * _PER_VECTOR / target.width
-        fused = self.members * max(arithmetic, reading)
-        # torch reads them for the values, and again for the columns.
-        eager = self._eager_evaluation + max(self.members * arithmetic, 2 * reading)
-        return eager < fused
+        return _torch_wins(source, self.members, self._eager_evaluation)
 
     @property
     def _eager_evaluation(self) -> float:
@@ -72,6 +78,24 @@ class Job:
         operations = self.operations.count * self.calls_per_evaluation
         elements = self.operations.size * self.members * (self.columns + 1)
         return _PER_CALL + _PER_OPERATION * operations + _PER_ELEMENT * elements
+
+
+def is_faster_on_torch(source: KernelSource, members: int) -> bool:
+    """From the source alone, which spares each step of a training loop the probes of `Job`."""
+    return _torch_wins(source, members, _PER_CALL + _PER_TRACED_OPERATION * source.operations)
+
+
+def _torch_wins(source: KernelSource, members: int, overhead: float) -> bool:
+    """The kernel reads all the weights for each member, and torch only once for the batch."""
+    target = source.shape.target
+    weight_bytes = source.streamed_constants * target.dtype.itemsize
+    if source.shape.gradient:
+        weight_bytes *= _COPIES_WITH_GRADIENT
+    reading = weight_bytes * _PER_STREAMED_BYTE if weight_bytes > _CACHED_BYTES else 0.0
+    arithmetic = source.cost * _PER_VECTOR / target.width
+    fused = members * max(arithmetic, reading)
+    # torch reads them for the values, and again for the columns.
+    return overhead + max(members * arithmetic, 2 * reading) < fused
 
 
 def _evaluations(

@@ -14,6 +14,8 @@ import torch
 LOST_UNITS = 8.0
 # Steps between two factorings. By then their cost is nothing beside that of the steps.
 LONGEST_PERIOD = 1024
+# A reverse pass holds a whole period's steps in memory.
+LONGEST_TAPED_PERIOD = 64
 # A frame that only turns strays from orthonormal slowly, so it is polished at a fixed period.
 POLISHING_PERIOD = 8
 # Newton–Schulz iteration needs eigenvalues of VᵀV below 3, so larger ones are scaled down first.

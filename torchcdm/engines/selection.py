@@ -1,10 +1,8 @@
 """Choose an engine. The choice depends on the job alone, so the same call gives the same bits."""
 
-import torch
-
 from torchcdm.compiler import Unfusable
 from torchcdm.engines import costs
-from torchcdm.engines.compiled import FusedEngine, write_source
+from torchcdm.engines.compiled import FusedEngine, compile_field
 from torchcdm.engines.eager import TorchdiffeqEngine
 from torchcdm.engines.recompute import Recomputation
 from torchcdm.engines.tangent import Engine, Tangent, Task
@@ -16,6 +14,8 @@ from torchcdm.methods import Solver
 _LONG_JOB = 20.0  # Seconds. A shorter one that cannot be fused is not worth a warning.
 # torch.compile takes about 40 seconds, and saves about half of a job's time.
 _WORTH_TORCH_COMPILE = 120.0
+# A module that has been called so often already is taken to be in a training loop.
+_CALLS_OF_A_LOOP = 2
 
 
 def select_engine(
@@ -38,25 +38,26 @@ def select_engine(
     system.require_inputs(t, t + span)
     system.warn_if_inputs_fit_batch_first(t + span)
     require_tables_to_last(system, state.x, t, span, transient)
-    graph = torch.is_grad_enabled() and (state.requires_grad or bool(system.leaves))
 
     def eager_engine() -> TorchdiffeqEngine:
         return TorchdiffeqEngine(system, task, solver, state, t, span, recomputation)
 
     if solver.engine == "fused":
-        return _fused_on_request(system, task, solver, state, t, span, graph)
-    if solver.engine == "torchdiffeq" or graph:
+        return _fused_on_request(system, task, solver, state, t, span)
+    if solver.engine == "torchdiffeq":
         return eager_engine()
+    if system.earlier_calls >= _CALLS_OF_A_LOOP:
+        return _fused_for_a_loop(system, task, solver, state, t, span) or eager_engine()
     job = costs.Job.of(system, solver, state, t, span, stops)
-    if job.eager_seconds <= costs.LEAST_BUILD:
+    if job.eager_seconds <= job.least_build:
         return eager_engine()
     try:
-        source = write_source(system, task, solver, state, t)
-        if not job.repays_build(source):
+        compilation = compile_field(system, task, solver, state, t)
+        if not job.repays_build(compilation.source):
             raise Unfusable("the field has too many separate operations to be worth compiling")
-        if job.is_faster_on_torch(source):
+        if job.is_faster_on_torch(compilation.source):
             return eager_engine()
-        return FusedEngine(system, task, solver, state, t, span, source)
+        return FusedEngine(system, task, solver, state, t, span, compilation)
     except Unfusable as reason:
         warn_of_fallback(reason, job.eager_seconds)
     engine = eager_engine()
@@ -79,14 +80,22 @@ def eager_seconds(
     return costs.Job.of(system, solver, state, t, span, stops).eager_seconds
 
 
+def _fused_for_a_loop(
+    system: System, task: Task, solver: Solver, state: Tangent, t: float, span: float
+) -> Engine | None:
+    """The calls that are yet to come repay any build."""
+    try:
+        compilation = compile_field(system, task, solver, state, t)
+        if not costs.is_faster_on_torch(compilation.source, members=len(state.x)):
+            return FusedEngine(system, task, solver, state, t, span, compilation)
+    except Unfusable as reason:
+        warn_of_fallback(reason, seconds=0)
+    return None
+
+
 def _fused_on_request(
-    system: System, task: Task, solver: Solver, state: Tangent, t: float, span: float, graph: bool
+    system: System, task: Task, solver: Solver, state: Tangent, t: float, span: float
 ) -> Engine:
-    if graph:
-        raise ValueError(
-            "engine='fused' carries no gradient, but the field or the starts require one. Call "
-            "it under torch.no_grad(), or use engine='torchdiffeq'."
-        )
     try:
         return FusedEngine(system, task, solver, state, t, span)
     except Unfusable as reason:

@@ -96,9 +96,10 @@ class Tangent:
         status = x.new_zeros(size, dtype=torch.int64)
         return cls(x, frame.expand(size, -1, -1), coefficients.expand(size, k, -1), status, control)
 
-    @property
-    def requires_grad(self) -> bool:
-        return any(part.requires_grad for part in (self.x, self.frame, self.coefficients))
+    def wants_gradient(self, system: System) -> bool:
+        """Whether anything could want a gradient through a run from here."""
+        own = any(part.requires_grad for part in (self.x, self.frame, self.coefficients))
+        return torch.is_grad_enabled() and (own or bool(system.leaves))
 
     @property
     def peak(self) -> Tensor:

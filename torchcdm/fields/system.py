@@ -68,6 +68,7 @@ class System:
     watch: Watch | None = None
     input_rows: Tensor | None = None  # Each member's place in `inputs`, if it is not its index.
     input_order_open: bool = False  # Whether the starts leave open which axis of `inputs` is time.
+    earlier_calls: int = 0  # Of the module that this call is made through, if there is one.
     facts: Facts = field(default_factory=Facts)
     twin: Twin = field(default_factory=Twin)
 

@@ -54,13 +54,15 @@ class StabilityRegularizer(FieldModule):
         k: how many exponents `spectrum` measures. None means all.
         probes: estimate with so many probes, by Hutchinson's method or Lanczos's, and form no n×n
             matrix. They and the frame come from torch's global generator.
-        **solver: `method`, `dt`, `rtol`, `atol` and `engine`, which is `torchdiffeq` by default,
-            for the horizon and the transient.
+        **solver: `method`, `dt`, `rtol`, `atol` and `engine`, for the horizon and the transient.
+            By default the engine is `auto`, which compiles the loop by the third call.
 
     >>> regularizer = StabilityRegularizer(lambda x: -x**3, "contraction", target=-4.0)
     >>> regularizer([[1.0], [2.0]]).item(), regularizer.last.tolist()
     (0.5, [-3.0, -12.0])
     """
+
+    _default_engine = "auto"
 
     def __init__(
         self,

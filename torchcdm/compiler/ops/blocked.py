@@ -82,8 +82,8 @@ class Dense(_Blocked):
         return self.weights.shape, self.left_step, self.weights.tobytes()
 
     @property
-    def weight_count(self) -> int:
-        return self.weights.size
+    def constants(self) -> Sequence[Ids]:
+        return [self.weights]
 
     def batch_key(self) -> Hashable:
         return self._key

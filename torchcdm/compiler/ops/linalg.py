@@ -92,8 +92,8 @@ def lu_solve(
     if adjoint:
         x = solve_triangular(lu.mT, b, upper=False)
         x = solve_triangular(lu.mT, x, upper=True, unitriangular=True)
-        return _exchanged(x, pivots, undo=True)
-    x = solve_triangular(lu, _exchanged(b, pivots, undo=False), upper=False, unitriangular=True)
+        return exchanged(x, pivots, undo=True)
+    x = solve_triangular(lu, exchanged(b, pivots, undo=False), upper=False, unitriangular=True)
     return solve_triangular(lu, x, upper=True)
 
 
@@ -181,7 +181,7 @@ def _broadcast(a: Values, batch: tuple[int, ...], own_axes: int) -> Values:
     return a.like(np.broadcast_to(a.ids, (*batch, *a.shape[-own_axes:])))
 
 
-def _exchanged(b: Values, pivots: Values, undo: bool) -> Values:
+def exchanged(b: Values, pivots: Values, undo: bool) -> Values:
     n, width = b.shape[-2:]
     batch = np.broadcast_shapes(b.shape[:-2], pivots.shape[:-1])
     operands = _broadcast(b, batch, 2), _broadcast(pivots, batch, 1)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
+from torchcdm.compiler.primitives.elementwise import DETACH
 from torchcdm.compiler.refusal import Unfusable
 from torchcdm.compiler.rules import Call, rule
 from torchcdm.compiler.values import Operand, Values
@@ -50,6 +51,11 @@ def move_one(*arguments: object, call: Call, **options: object) -> Values:
 @rule(*_OF_TWO_TENSORS, linear=(0, 1))
 def move_two(*arguments: object, call: Call) -> Values:
     return moved(call, arguments, data=(0, 1))
+
+
+@rule("detach_copy", linear=(0,))
+def detach(a: Values) -> Values:
+    return a.apply(DETACH)
 
 
 @rule("constant_pad_nd", linear=(0, 2))

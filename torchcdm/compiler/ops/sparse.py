@@ -78,9 +78,9 @@ class SparseProduct(Primitive):
 @sparse_rule("mm", "mv")
 def sparse_matmul(a: Sparse | Values, b: Sparse | Values) -> Values:
     if isinstance(a, Sparse) and isinstance(b, Values):
-        return _times_rows(a, b[None] if b.ndim == 1 else b.mT).mT
+        return times_rows(a, b[None] if b.ndim == 1 else b.mT).mT
     if isinstance(a, Values) and isinstance(b, Sparse):
-        return _times_rows(b.mT, a)
+        return times_rows(b.mT, a)
     raise Unfusable("on two sparse matrices")
 
 
@@ -95,7 +95,7 @@ def sparse_matmul_plus(
     return product + bias * beta if beta else product
 
 
-def _times_rows(matrix: Sparse, vectors: Values) -> Values:
+def times_rows(matrix: Sparse, vectors: Values) -> Values:
     """The matrix times each row of `vectors`, as rows."""
     (rows, width), count, entries = matrix.shape, len(vectors.ids), len(matrix.rows)
     if is_unrolled(count * entries, entries):

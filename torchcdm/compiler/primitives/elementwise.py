@@ -80,6 +80,7 @@ class Libm(Elementwise):
 
 
 COPY = Operator("{}", additions=0)
+DETACH = Operator("({})", additions=0)  # A copy through which no gradient passes.
 NEGATE = Operator("(-{})")
 ADD = Operator("({} + {})")
 SUBTRACT = Operator("({} - {})")

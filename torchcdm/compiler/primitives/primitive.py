@@ -80,6 +80,7 @@ class Primitive(ABC):
 
     reads_memory: ClassVar[bool] = True  # Whether its operands must be stored, not inlined.
     runs_in_lanes: ClassVar[bool] = True  # Whether a small program can hold it.
+    sums_columns: ClassVar[bool] = False  # Whether it has one value for all its operands' columns.
     switches: bool = False  # Whether its value is piecewise constant, so that it marks a branch.
 
     @abstractmethod
@@ -95,9 +96,9 @@ class Primitive(ABC):
         return ()
 
     @property
-    def weight_count(self) -> int:
-        """How many weights it reads, all of which it must bring into the cache."""
-        return 0
+    def constants(self) -> Sequence[Ids]:
+        """The dense weights that it holds beside its operands, and must bring into the cache."""
+        return ()
 
     def batch_key(self) -> Hashable | None:
         """Equal for nodes that are faster in one step, as those that read the same weights are."""

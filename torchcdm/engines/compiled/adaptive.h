@@ -48,6 +48,7 @@ INLINE int plan_attempt(const Job *job, Member *m, const real *y, Attempt *attem
       LANE(attempt->t.last, l) = (scalar)(end - gap);
     }
   }
+  attempt->t.first = attempt->t.start;
   return has_work;
 }
 
@@ -92,9 +93,9 @@ INLINE void find_first_slope(Member *m, Constants c, real t, const real *y, cons
 }
 
 CALLED void take_steps(const Job *job, Team *team, Member *m, Constants c, real *RESTRICT y,
-                       real *RESTRICT carried_slope, count attempts, real *work) {
+                       real *RESTRICT carried_slope, count attempts, Tape *tape, real *work) {
   ARRAY(k, (STAGES + 1) * SLOPE_SIZE);
-  ARRAY(z, SIZE);
+  ARRAY(z, POINTS);
   ARRAY(error, SIZE);
   Attempt attempt;
   if (!attempts || !plan_attempt(job, m, y, &attempt)) return;
@@ -105,6 +106,7 @@ CALLED void take_steps(const Job *job, Team *team, Member *m, Constants c, real 
     estimate_error(attempt.h, k, error);
     const real own_ratios = error_ratio(y, z, error, S(job->rtol), attempt.atol);
     const real accepted = control_attempt(job, m, &attempt, worst_in_team(team, own_ratios), y, k);
+    record_step(tape, m, 0, attempt.t, attempt.h, accepted, y, z, c.own);
     ALL(i) y[i] = r_where(accepted, z[i], y[i]);
     EACH(i, SIZE + KINKS) SLOPE(0)[i] = r_where(accepted, SLOPE(STAGES)[i], SLOPE(0)[i]);
   } while (--attempts && plan_attempt(job, m, y, &attempt));

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdm.compiler import Program, Rewrites, Trace, Unfusable, lower
+from torchcdm.compiler import Function, Program, Rewrites, Trace, Unfusable, lower
 from torchcdm.compiler.ops.reduction import fold
 from torchcdm.compiler.primitives.elementwise import ADD
 from torchcdm.compiler.values import Values
@@ -26,24 +26,23 @@ class TracedDerivative:
     That is f, and the column's `velocity` Gv, `observed` Ov and `image` Av. The others are empty.
     """
 
-    trace: Trace
-    inputs: dict[str, list[Tensor]]
-    outputs: dict[str, Tensor]
+    function: Function
     eps: float  # The coarsest precision that the eager field uses.
 
-    def digest(self) -> bytes:
-        sizes = repr({name: len(tensors) for name, tensors in self.inputs.items()})
-        return self.trace.digest(list(self.outputs.values())) + sizes.encode()
-
     def program(self, width: int) -> Program:
-        return lower(self.trace, self.inputs, self.outputs, _PER_COLUMN, width)
+        return lower(self.function, _PER_COLUMN, width)
 
 
-@torch.no_grad()
 def trace_derivative(
     system: System, task: Task, t: float, x: Tensor, length: int | None
 ) -> TracedDerivative:
-    """`length` is that of a column, or None if there are none."""
+    """`length` is that of a column, or None if there are none.
+
+    If gradients are enabled, the weights that want them are learnt.
+    """
+    learns = torch.is_grad_enabled()
+    if learns and system.plan.route.trains is False:
+        raise Unfusable("autograd's gradient through the field's Jacobian is wrong")
     if system.plan.size not in (None, 1):
         raise Unfusable("the field takes only the whole batch; vary its members with params")
     system, x = _one_member(system, x)
@@ -54,7 +53,8 @@ def trace_derivative(
     if clock is not None:
         inputs["t" if system.inputs is None else "own"].insert(0, clock)
 
-    trace = Trace(tensor for tensors in inputs.values() for tensor in tensors)
+    x.requires_grad_(learns)
+    trace = Trace((tensor for tensors in inputs.values() for tensor in tensors), learns)
     try:
         with trace:
             with Rewrites(trace):
@@ -74,8 +74,8 @@ def trace_derivative(
     except Exception as error:  # Only the user's code and torch's derivatives of it ran.
         raise Unfusable(f"the field does not trace: {error!r:.200}") from error
     names = ("f", "velocity", "observed", "image")
-    outputs = {name: trace.held(results.get(name, x.new_zeros(0))) for name in names}
-    return TracedDerivative(trace, inputs, outputs, max(trace.watch.eps, torch.finfo(x.dtype).eps))
+    function = Function(trace, inputs, {name: results.get(name, x.new_zeros(0)) for name in names})
+    return TracedDerivative(function, max(trace.watch.eps, torch.finfo(x.dtype).eps))
 
 
 def with_branch(program: Program, wanted: bool) -> Program:

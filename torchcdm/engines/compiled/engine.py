@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
 
 from torchcdm.compiler import Unfusable
-from torchcdm.engines.compiled.kernel import Kernel, Samples, write_source
+from torchcdm.engines.compiled.gradients import advance_with_gradient
+from torchcdm.engines.compiled.kernel import Compilation, Kernel, Samples, compile_field
+from torchcdm.engines.compiled.members import Members
 from torchcdm.engines.compiled.source import KernelSource
 from torchcdm.engines.compiled.verification import rehearse, verify_derivatives
 from torchcdm.engines.tangent import Engine, Growth, Interval, Tangent, Task, Tick
@@ -17,11 +20,12 @@ from torchcdm.methods import Solver
 # How far through a run a field that reads the time is compared again. It is no round fraction.
 _SECOND_CHECK = 0.618
 
+_verified: WeakSet[KernelSource] = WeakSet()
+
 
 class FusedEngine(Engine):
     name = "fused"
 
-    @torch.no_grad()
     def __init__(
         self,
         system: System,
@@ -30,17 +34,25 @@ class FusedEngine(Engine):
         state: Tangent,
         t: float,
         span: float,
-        source: KernelSource | None = None,
+        compilation: Compilation | None = None,
     ) -> None:
         """Raises `Unfusable` if it cannot run the job."""
         self.system, self.task, self.solver = system, task, solver
-        source = source or write_source(system, task, solver, state, t)
+        compilation = compilation or compile_field(system, task, solver, state, t)
+        source = compilation.source
         counts_steps = source.timed and system.problem.clock_error(source.eps) == 0
         if counts_steps and t + span > 1 / torch.finfo(state.x.dtype).eps:
             raise Unfusable(f"{state.x.dtype} cannot count so many steps")
-        self.kernel = Kernel(source, task, state.x)
+        self.kernel = Kernel(compilation, system.problem, task, state.x)
         self._sampler = self.kernel if source.shape.dense_output else None
+        # In a loop only the weights change, so the checks thin out as the calls double.
+        if source not in _verified or system.earlier_calls.bit_count() <= 1:
+            self._verify(state, t, span)
+            _verified.add(source)
 
+    @torch.no_grad()
+    def _verify(self, state: Tangent, t: float, span: float) -> None:
+        system, solver = self.system, self.solver
         verify_derivatives(self.kernel, system, solver, state, t)
         if system.plan.clock not in (None, "input"):
             later = system.problem.time_within(t, span, _SECOND_CHECK)
@@ -57,11 +69,18 @@ class FusedEngine(Engine):
             return self.solver
         return replace(self.solver.pinned(), rtol=slack * self.solver.tolerance(dtype))
 
+    @property
+    def _carries_gradient(self) -> bool:
+        return self.kernel.source.shape.gradient and torch.is_grad_enabled()
+
     def advance(
         self, state: Tangent, t: float, span: float, tick: Tick | None = None
     ) -> tuple[Tangent, Growth]:
         self.system.require_inputs(t, t + span)
-        state, growth = self.kernel(self.system, self.solver, state, [(t, span)], tick=tick)
+        members = Members.of(self.system, state.x)
+        if self._carries_gradient:
+            return advance_with_gradient(self.kernel, members, self.solver, state, (t, span), tick)
+        state, growth = self.kernel(members, self.solver, state, [(t, span)], tick=tick)
         return state, replace(growth, packed=growth.packed[0])
 
     def follow(
@@ -71,24 +90,28 @@ class FusedEngine(Engine):
         tick: Tick | None = None,
         keep: bool = False,
     ) -> tuple[Tangent, Growth]:
-        if not self.kernel.runner.runs_many_intervals:
+        if self._carries_gradient or not self.kernel.runner.runs_many_intervals:
             return super().follow(state, intervals, tick, keep)
         self.system.require_inputs(intervals[0][0], sum(intervals[-1]))
-        return self.kernel(self.system, self.solver, state, intervals, tick=tick, keep=keep)
+        members = Members.of(self.system, state.x)
+        return self.kernel(members, self.solver, state, intervals, tick=tick, keep=keep)
 
     def sample(
         self, state: Tangent, t: float, times: Tensor, tick: Tick | None = None
     ) -> tuple[Tangent, Tensor]:
         """By the method's dense output, so that close times cost no more steps."""
+        if self._carries_gradient:
+            return super().sample(state, t, times, tick)
         end = float(times[-1])
         self.system.require_inputs(t, end)
         if self._sampler is None:
-            source = write_source(self.system, self.task, self.solver, state, t, dense_output=True)
-            self._sampler = Kernel(source, self.task, state.x)
+            dense = compile_field(self.system, self.task, self.solver, state, t, dense_output=True)
+            self._sampler = Kernel(dense, self.system.problem, self.task, state.x)
         elapsed = (times.to(state.control) - t).abs()
         samples = Samples(elapsed, state.x.new_full((len(times), *state.x.shape), torch.nan))
+        members = Members.of(self.system, state.x)
         state, _ = self._sampler(
-            self.system, self.solver, state, [(t, end - t)], tick=tick, samples=samples
+            members, self.solver, state, [(t, end - t)], tick=tick, samples=samples
         )
         is_finite = samples.x.isfinite().all(2, keepdim=True)
         return state, samples.x.masked_fill_(~is_finite, torch.nan)

@@ -50,11 +50,14 @@ INLINE void sample_step(const Job *job, Member *m, count steps_ahead, Constants 
 }
 #endif
 
+/* Otherwise a step overwrites the state that it began from. */
+#define NEEDS_BOTH_ENDS (DENSE_OUTPUT || GRADIENT)
+
 CALLED void take_steps(const Job *job, Team *team, Member *m, Constants c, real *RESTRICT state,
-                       real *RESTRICT unused_slope, count steps, real *work) {
+                       real *RESTRICT unused_slope, count steps, Tape *tape, real *work) {
   const double step = job->interval.span / (double)job->interval.steps;
   ARRAY(k, (STAGES + DENSE_OUTPUT) * SLOPE_SIZE);
-  ARRAY(z, SIZE);
+  ARRAY(z, POINTS);
 #if SMALL /* A local copy can live in registers. */
   ARRAY(y, SIZE);
   ALL(i) y[i] = state[i];
@@ -66,13 +69,12 @@ CALLED void take_steps(const Job *job, Team *team, Member *m, Constants c, real 
     const StepTimes t = times_of_step(job, m, taken, step);
     load_inputs(job, m, taken, c.own);
     derive(c, t.first, y, SLOPE(0), work);
+    take_stages(c, t, S(step), y, k, z, NEEDS_BOTH_ENDS ? z : y, work);
 #if DENSE_OUTPUT
-    take_stages(c, t, S(step), y, k, z, z, work);
     sample_step(job, m, taken, c, t, y, z, k, work);
-    ALL(i) y[i] = z[i];
-#else
-    take_stages(c, t, S(step), y, k, z, y, work);
 #endif
+    record_step(tape, m, taken, t, S(step), S(1), y, z, c.own);
+    if (NEEDS_BOTH_ENDS) ALL(i) y[i] = z[i];
   }
 
   if (SMALL) ALL(i) state[i] = y[i];

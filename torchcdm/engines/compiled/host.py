@@ -20,20 +20,21 @@ _SHORTEST_SHARED_CALL = 3e-4  # Seconds. Waking other threads would take as long
 _LONGEST_UNWATCHED_CALL = 0.1  # A longer one leaves the main thread free for progress and Ctrl-C.
 _MAILBOX_SCALARS = 16  # At least the size of a `Mailbox` in team.h.
 
-Arguments = tuple[int, int, int, int, int]  # Those of `run_job`, after the job.
+_REVERSE_OVER_FORWARD = 4  # In time.
+
+Arguments = tuple[int, ...]  # After the job: two addresses, and then counts.
 
 
 class HostRunner(Runner):
     target = Host
     runs_many_intervals = True
+    reverses = True
 
     def __init__(self, source: KernelSource, device: torch.device) -> None:
         target = source.shape.target
         assert isinstance(target, Host)
         text = source.text((_TEAM if source.team > 1 else ALONE) + _WATCHED, _ENTRY)
-        self._run_job = target.build(text)["run_job"]  # By item, so that it is not shared.
-        self._run_job.argtypes = [*[ctypes.c_void_p] * 3, *[ctypes.c_int64] * 3]
-        self._run_job.restype = None
+        self._library = target.build(text)
         self._source = source
         self._threads = max(torch.get_num_threads(), source.team)
         self._pool = ThreadPoolExecutor(self._threads)
@@ -47,25 +48,53 @@ class HostRunner(Runner):
     def run(
         self, job: ctypes.Structure, intervals: Sequence[ctypes.Structure], tick: Tick | None
     ) -> None:
-        plan = (Interval * len(intervals))(*intervals)
-        progress, stop = Progress(), ctypes.c_int64(0)
-        job.intervals, job.interval_count = ctypes.addressof(plan), len(intervals)
-        job.progress, job.stop = ctypes.addressof(progress), ctypes.addressof(stop)
-
         units = job.members * abs(sum(interval.span for interval in intervals))
         expected = self._seconds_per_unit * units if units else 0.0
         teams = 1 if expected < _SHORTEST_SHARED_CALL else self._most_teams(job.members)
         shared = [self._shared_memory() for _ in range(teams)]
-        calls = [(ctypes.addressof(job), *arguments) for arguments in self._arguments(shared)]
-        own_call = calls.pop() if expected < _LONGEST_UNWATCHED_CALL else None
-
         began = time.perf_counter()
+        self._call("run_job", job, intervals, self._arguments(shared), expected, tick)
+        if units:
+            self._seconds_per_unit = (time.perf_counter() - began) * teams / units
+
+    def reverse(self, job: ctypes.Structure, interval: ctypes.Structure) -> torch.Tensor:
+        threads = self._most_teams(job.members)
+        sums = torch.zeros(threads, len(self._source.sum_owners), dtype=torch.float64, device="cpu")
+        arguments = [
+            (work.data_ptr(), sums[thread].data_ptr(), thread, threads)
+            for thread, work in enumerate(self._work_of(threads))
+        ]
+        expected = _REVERSE_OVER_FORWARD * self._seconds_per_unit * job.members * abs(interval.span)
+        if any(self._call("run_reverse", job, [interval], arguments, expected, None)):
+            raise MemoryError(
+                "the gradient ran out of memory. Use a shorter horizon or a smaller k."
+            )
+        return sums.sum(0)
+
+    def _call(
+        self,
+        name: str,
+        job: ctypes.Structure,
+        intervals: Sequence[ctypes.Structure],
+        arguments: Sequence[Arguments],
+        expected_seconds: float,
+        tick: Tick | None,
+    ) -> list[int]:
+        """Call a function of the kernel on a thread for each set of arguments."""
+        plan = (Interval * len(intervals))(*intervals)
+        progress, stop = Progress(), ctypes.c_int64(0)
+        job.intervals, job.interval_count = ctypes.addressof(plan), len(intervals)
+        job.progress, job.stop = ctypes.addressof(progress), ctypes.addressof(stop)
+        function = self._library[name]  # By item, so that it is not shared.
+        function.argtypes = [*[ctypes.c_void_p] * 3, *[ctypes.c_int64] * (len(arguments[0]) - 2)]
+        calls = [(ctypes.addressof(job), *each) for each in arguments]
+        own_calls = [calls.pop()] if expected_seconds < _LONGEST_UNWATCHED_CALL else []
+
         running = []
         try:
             for call in calls:
-                running.append(self._pool.submit(self._run_job, *call))
-            if own_call:
-                self._run_job(*own_call)
+                running.append(self._pool.submit(function, *call))
+            results = [function(*call) for call in own_calls]
             while wait(running, timeout=_LONGEST_UNWATCHED_CALL).not_done:
                 if tick is not None:
                     tick(progress.fraction)
@@ -73,8 +102,7 @@ class HostRunner(Runner):
             stop.value = 1
             wait(running)  # The threads still write to the caller's tensors.
             raise
-        if units:
-            self._seconds_per_unit = (time.perf_counter() - began) * teams / units
+        return [*results, *(future.result() for future in running)]
 
     def _most_teams(self, members: int) -> int:
         """A thread that works alone counts as a team."""
@@ -87,14 +115,17 @@ class HostRunner(Runner):
 
     def _arguments(self, shared: list[torch.Tensor]) -> list[Arguments]:
         team = self._source.team
-        while len(self._work) < len(shared) * team:
-            self._work.append(self._zeros(self._source.work_size))
-        work = iter(self._work)
+        work = iter(self._work_of(len(shared) * team))
         return [
             (next(work).data_ptr(), memory.data_ptr(), rank, index, len(shared))
             for index, memory in enumerate(shared)
             for rank in range(team)
         ]
+
+    def _work_of(self, threads: int) -> list[torch.Tensor]:
+        while len(self._work) < threads:
+            self._work.append(self._zeros(self._source.work_size))
+        return self._work[:threads]
 
     def _zeros(self, size: int) -> torch.Tensor:
         """Padding is computed on too, and what memory happens to hold may be slow subnormals."""

@@ -62,6 +62,12 @@ Job = _structure(
     samples="scalar *",
     sample_times="const double *",
     sample_count="count",
+    # A reverse pass: the cotangents of the results, and room for those of what the run began with.
+    end_bar="State",
+    growth_bar="const scalar *",
+    start_bar="State",
+    params_bar="scalar *",
+    inputs_bar="scalar *",  # (steps, members, inputs), or null if they are not wanted.
     # Only the host runs several intervals in one call, and can be watched and stopped.
     intervals="const Interval *",
     interval_count="count",

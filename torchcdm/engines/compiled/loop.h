@@ -56,7 +56,7 @@ INLINE Outcome review_period(const Job *job, Member *member, double distortion, 
 
 /* Orthonormalise the members that are due. One whose frame was let go too far steps back. */
 CALLED void orthonormalise(const Job *job, Team *team, Member *m, real *RESTRICT y, Factored last,
-                           real *work) {
+                           Tape *tape, real *work) {
   ARRAY(q, FRAME);
   ARRAY(r, NK * NK);
   ARRAY(coefficients, NK * NC);
@@ -80,6 +80,7 @@ CALLED void orthonormalise(const Job *job, Team *team, Member *m, real *RESTRICT
     m[l].slope_is_stale = 1;
   }
 
+  record_factoring(tape, kept, reviewed - kept, q, r, growth + NK, TURNS ? y + NX : last.coefficients);
   EACH(i, NX) last.x[i] = r_where(kept, y[i], last.x[i]);
   EACH(i, FRAME) last.frame[i] = r_where(kept, q[i], last.frame[i]);
   if (!TURNS) LOOP(i, NK * NC) last.coefficients[i] = r_where(kept, coefficients[i], last.coefficients[i]);
@@ -172,8 +173,8 @@ INLINE void run_members(const Job *job, Team *team, count first, real *work) {
     count steps;
     for (count round = 1; (steps = steps_of_round(job, m)) >= 0; round++) {
       if (is_stopped(job, first, fraction_done(job, m), round)) break;
-      take_steps(job, team, m, c, y, slope, steps, work);
-      orthonormalise(job, team, m, y, last, work);
+      take_steps(job, team, m, c, y, slope, steps, 0, work);
+      orthonormalise(job, team, m, y, last, 0, work);
     }
   }
   if (is_leader(team)) store(job, first, m, last);

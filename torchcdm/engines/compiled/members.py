@@ -28,19 +28,31 @@ def input_type(system: System) -> str:
 class Members:
     params: Tensor  # (B, p)
     inputs: Tensor  # (T, B or 1, m), with any strides.
-    input_offsets: Tensor  # (B,): where each member's entries begin within one step of `inputs`.
+    rows: Tensor | None = None  # Each member's place in `inputs`, if it is not its index.
 
     @classmethod
     def of(cls, system: System, x: Tensor) -> "Members":
-        columns = [values.detach().reshape(len(x), -1) for values in system.params.values()]
+        columns = [values.reshape(len(x), -1) for values in system.params.values()]
         params = torch.cat([x.new_zeros(len(x), 0), *columns], 1)
         if system.inputs is None:
-            return cls(params, x.new_zeros(0, 1, 0), x.new_zeros(0, dtype=torch.int64))
-        inputs = system.inputs.detach().resolve_neg()
+            return cls(params, x.new_zeros(0, 1, 0))
+        inputs = system.inputs.resolve_neg()
         inputs = inputs if inputs.ndim == 3 else inputs[..., None]
-        shared = inputs.stride(1) == 0
-        inputs = inputs[:, :1] if shared else inputs
-        inputs = inputs if inputs.dtype in _C_TYPES else inputs.float()
-        rows = system.input_rows
-        rows = torch.arange(len(x), device=x.device) if rows is None else rows
-        return cls(params, inputs, rows * (0 if shared else inputs.stride(1)))
+        if inputs.dtype not in _C_TYPES:
+            is_shared = inputs.stride(1) == 0 and not inputs.requires_grad
+            inputs = (inputs[:, :1] if is_shared else inputs).float()
+        return cls(params, inputs, system.input_rows)
+
+    @property
+    def input_offsets(self) -> Tensor:
+        """(B,): where each member's entries begin within one step of `inputs`."""
+        rows = self.rows
+        rows = torch.arange(len(self.params), device=self.params.device) if rows is None else rows
+        return rows * (self.inputs.stride(1) if self.inputs.shape[1] > 1 else 0)
+
+    def during(self, first: int, steps: int) -> "Members":
+        """With the inputs of these steps alone, and a row of them for each member."""
+        inputs = self.inputs[first : first + steps]
+        if self.rows is not None and inputs.shape[1] > 1:
+            inputs = inputs[:, self.rows]
+        return Members(self.params, inputs.expand(-1, len(self.params), -1))

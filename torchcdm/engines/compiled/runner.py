@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import torch
 
+from torchcdm.compiler import Unfusable
 from torchcdm.compiler.targets import Target, header
 from torchcdm.engines.compiled.source import KernelSource
 from torchcdm.engines.tangent import Tick
@@ -19,6 +20,7 @@ class Runner(ABC):
 
     target: ClassVar[type[Target]]
     runs_many_intervals: ClassVar[bool]  # Otherwise each is a call of its own.
+    reverses: ClassVar[bool] = False  # Whether it has a `reverse`.
     needs_rehearsal: bool = False  # Whether its steps are yet to be compared with torchdiffeq's.
 
     @abstractmethod
@@ -34,6 +36,10 @@ class Runner(ABC):
         self, job: ctypes.Structure, intervals: Sequence[ctypes.Structure], tick: Tick | None
     ) -> None:
         """Run the `Job` over each `Interval` in turn."""
+
+    def reverse(self, job: ctypes.Structure, interval: ctypes.Structure) -> torch.Tensor:
+        """Run the reverse pass of the `Job`. Returns the sums that `Adjoint` describes."""
+        raise Unfusable("it carries gradients only on the CPU")
 
     def passed_rehearsal(self) -> None:
         self.needs_rehearsal = False

@@ -7,13 +7,17 @@ from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from types import ModuleType
 
-from torchcdm.compiler import Program, Source, definitions_of, write_functions
+import numpy as np
+
+from torchcdm.compiler import Program, Source, Unfusable, definitions_of, write_functions
 from torchcdm.compiler.ops.elementary import LOG
+from torchcdm.compiler.primitives import Ids
 from torchcdm.compiler.targets import Target, header
 from torchcdm.engines import factoring
+from torchcdm.engines.compiled.adjoint import Adjoint
 from torchcdm.engines.compiled.derivative import TracedDerivative, with_branch
 from torchcdm.engines.compiled.job import DECLARATIONS
-from torchcdm.engines.compiled.stages import write_method
+from torchcdm.engines.compiled.stages import write_method, write_reverse
 from torchcdm.engines.tangent import Task
 from torchcdm.methods import Method, control
 from torchcdm.status import Status
@@ -29,7 +33,7 @@ _INLINED_FIELD = 250
 _LEAST_SHARED_COST = 30_000
 _LEAST_SPEED_UP = 1.25
 
-_KEPT_SOURCES = 8  # A repeated call finds its source here, and is spared the lowering.
+_KEPT_SOURCES = 16  # A repeated call finds its source here, and is spared the lowering.
 
 
 def _headers(*names: str) -> str:
@@ -40,6 +44,8 @@ _BEFORE_METHOD = _headers("state", "derivative")
 _FIXED_STEPS = _headers("samples", "fixed")
 _ADAPTIVE_STEPS = _headers("samples", "control", "adaptive")
 _TIME_LOOP = _headers("frame", "loop")
+_TAPE, _PULLBACK = _headers("tape"), _headers("pullback")
+_REVERSE = _headers("frame_reverse", "reverse")
 
 
 @dataclass(frozen=True)
@@ -59,13 +65,14 @@ class Shape:
     threads: int = 1  # That one member could have to itself.
     marks_kinks: bool = False
     dense_output: bool = False
+    gradient: bool = False  # Whether it has a reverse pass.
 
     @property
     def packed_size(self) -> int:
         return self.n + self.columns * self.length + self.task.sums(self.columns)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class KernelSource:
     """A member's arithmetic does not depend on the batch, or on how many threads share it."""
 
@@ -79,6 +86,9 @@ class KernelSource:
     eps: float  # The coarsest precision that the eager field uses.
     timed: bool  # Whether the field reads t.
     has_kinks: bool  # Whether it marks any.
+    operations: int  # Those of torch in one eager derivative.
+    sum_sizes: dict[str, int]  # These two are as in `Adjoint`, or empty.
+    sum_owners: Ids
 
     @property
     def lanes(self) -> int:
@@ -91,7 +101,9 @@ class KernelSource:
         matrices = shape.columns * (shape.columns + shape.coefficients)
         largest = shape.packed_size + matrices + shape.params + shape.inputs
         arrays, padding = shape.method.evaluations + 16, 128
-        return arrays * (largest + padding) + self.field.work
+        if shape.gradient:  # It also holds each stage's point, and the cotangents of them all.
+            arrays *= 3
+        return arrays * (largest + padding) + self.field.work + 4 * len(self.sum_owners)
 
     def text(self, team_header: str, entry_header: str) -> str:
         """The two headers are the runner's: how its threads meet, and how it is called."""
@@ -106,8 +118,10 @@ class KernelSource:
                 _BEFORE_METHOD,
                 team_header,
                 write_method(shape.method, shape.dense_output),
+                _TAPE,
                 _ADAPTIVE_STEPS if shape.method.adaptive else _FIXED_STEPS,
                 _TIME_LOOP,
+                *([_PULLBACK, write_reverse(shape.method), _REVERSE] if shape.gradient else []),
                 entry_header,
             ]
         )
@@ -118,6 +132,8 @@ class KernelSource:
         return {
             **_constants_of(control),
             **_constants_of(factoring),
+            **self.sum_sizes,
+            **({"LONGEST_PERIOD": factoring.LONGEST_TAPED_PERIOD} if shape.gradient else {}),
             **{status.name: status.value for status in Status},
             "AIMED_DISTORTION": distortion.aim,
             "MOST_DISTORTION": distortion.most,
@@ -134,26 +150,33 @@ class KernelSource:
             "TURNS": int(shape.task.turns),
             "TRACE": int(shape.task.trace),
             "DENSE_OUTPUT": int(shape.dense_output),
+            "GRADIENT": int(shape.gradient),
             "FIELD_QUALIFIER": "INLINE" if self.inlined else "CALLED",
         }
 
 
-_sources: OrderedDict[Hashable, KernelSource] = OrderedDict()
+_sources: OrderedDict[Hashable, KernelSource | Unfusable] = OrderedDict()
 _sources_lock = threading.Lock()
 
 
 def write_kernel(derivative: TracedDerivative, shape: Shape) -> KernelSource:
-    """A source is reused only for a trace with the same operations and the same constants."""
+    """A source is reused only for a trace with the same operations. Only weights may differ."""
     task = Task(trace=shape.task.trace)  # The rest of the task is in the trace.
-    key = derivative.digest(), replace(shape, task=task), shape.task.turns, shape.target.width
+    key = derivative.function.digest(), replace(shape, task=task), shape.task.turns
+    key += derivative.eps, shape.target.width
     with _sources_lock:
         source = _sources.get(key)
-    source = source or _written(derivative, shape)
+    try:
+        source = source or _written(derivative, shape)
+    except Unfusable as refusal:  # Each step of a training loop would meet it again.
+        source = Unfusable(str(refusal), refusal.fault)
     with _sources_lock:
         _sources[key] = source
         _sources.move_to_end(key)
         if len(_sources) > _KEPT_SOURCES:
             _sources.popitem(last=False)
+    if isinstance(source, Unfusable):
+        raise Unfusable(str(source), source.fault)
     return source
 
 
@@ -161,10 +184,13 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
     whole = derivative.program(shape.target.width)
     program = with_branch(whole.only("f", "velocity", "observed"), shape.marks_kinks)
     functions = {"field": program, "apply_jacobian": whole.only("image")}
+    adjoint = Adjoint.of(whole) if shape.gradient else Adjoint({}, {}, np.zeros(0, dtype=np.int64))
+    functions |= adjoint.programs
     scalars = program.scalars(shape.columns)
-    small = whole.runs_in_lanes and shape.packed_size <= _SMALL_STATE and scalars <= _SMALL_FIELD
+    runs_in_lanes = all(function.runs_in_lanes for function in functions.values())
+    small = runs_in_lanes and shape.packed_size <= _SMALL_STATE and scalars <= _SMALL_FIELD
     inlined = small and scalars <= _INLINED_FIELD and not shape.task.sums(shape.columns)
-    team = 1 if small else _team_size(program, shape)
+    team = 1 if small or shape.gradient else _team_size(program, shape)
     columns = math.ceil(shape.columns / team)
     return KernelSource(
         shape=shape,
@@ -174,11 +200,14 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
         team=team,
         cost=_cost(program, shape, shape.columns),
         streamed_constants=sum(
-            node.primitive.weight_count for node in program.nodes if not node.per_column
+            ids.size for n in program.nodes if not n.per_column for ids in n.primitive.constants
         ),
         eps=derivative.eps,
         timed=program.reads("t"),
         has_kinks=program.outputs["branch"].size > 0,
+        operations=len(derivative.function.calls),
+        sum_sizes=adjoint.sizes,
+        sum_owners=adjoint.owners,
     )
 
 

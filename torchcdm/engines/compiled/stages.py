@@ -6,7 +6,9 @@ slopes that lie in `k` as `SLOPE(j)`:
     take_stages   from the first slope, the other slopes and the next state
     interpolate   one member's variable within the step, given also the slope at its end
 
-An adaptive one also defines `ORDER` and `estimate_error`.
+An adaptive one also defines `ORDER` and `estimate_error`. A kernel with gradients also has:
+
+    reverse_stages  from the stages' points and the next state's cotangent, that of the state
 """
 
 from collections.abc import Sequence
@@ -23,6 +25,11 @@ _INTERPOLATE = (
     "INLINE double interpolate(double theta, double h, const real *y, const real *k, int l)"
 )
 _ESTIMATE_ERROR = "INLINE void estimate_error(real h, const real *k, real *error)"
+_REVERSE_STAGES = (
+    "INLINE void reverse_stages(Constants c, Gradients g, StepTimes t, real h, const real *points,"
+    " const real *next_bar, real *y_bar, real *work)"
+)
+_SCALED = "(h * S({!r}))"
 
 
 @singledispatch
@@ -54,18 +61,41 @@ def _write_tableau(tableau: Tableau, dense_output: bool) -> str:
     return "\n".join(parts)
 
 
+@singledispatch
+def write_reverse(method: Method) -> str:
+    """That of an iteration, whose one stage is the whole step."""
+    return _function(_REVERSE_STAGES, ["pull_back(c, g, t.first, points, next_bar, y_bar, work);"])
+
+
+@write_reverse.register
+def _write_reverse_tableau(tableau: Tableau) -> str:
+    """k̄ⱼ = h(bⱼȳ′ + Σᵢ aᵢⱼz̄ᵢ) for the later points zᵢ, and ȳ = ȳ′ + Σⱼ z̄ⱼ."""
+    count, point_bar = len(tableau.nodes), "z_bar[{} * SIZE + i]"
+    lines = ["ARRAY(z_bar, STAGES * SIZE);", "ARRAY(k_bar, SIZE);"]
+    for j in reversed(range(count)):
+        column = [tableau.stages[i][j] if i > j else 0 for i in range(count)]
+        own_term = f"{_SCALED.format(tableau.weights[j])} * next_bar[i]"
+        lines.append(f"ALL(i) k_bar[i] = {own_term} + {_sum(column, _SCALED, point_bar)};")
+        arguments = f"points + {j} * SIZE, k_bar, z_bar + {j} * SIZE"
+        lines.append(f"pull_back(c, g, {_time(tableau, j)}, {arguments}, work);")
+    terms = " + ".join(map(point_bar.format, range(count)))
+    return _function(_REVERSE_STAGES, [*lines, f"ALL(i) y_bar[i] = next_bar[i] + ({terms});"])
+
+
 def _stages(tableau: Tableau) -> list[str]:
     """The newest slope is added last, so that the other terms need not wait for it."""
-    scaled = "(h * S({!r}))"
     lines = []
     for j in range(1, len(tableau.nodes)):
-        node = tableau.nodes[j]
-        time = "t.last" if node == 1 else f"t.start + h * S({node!r})"
-        lines.append(f"ALL(i) z[i] = y[i] + {_sum(tableau.stages[j], scaled)};")
-        lines.append(f"derive(c, {time}, z, SLOPE({j}), work);")
+        lines.append(f"ALL(i) POINT({j})[i] = y[i] + {_sum(tableau.stages[j], _SCALED)};")
+        lines.append(f"derive(c, {_time(tableau, j)}, POINT({j}), SLOPE({j}), work);")
     # The increment is summed apart, so that the state is rounded only once.
-    lines.append(f"ALL(i) next[i] = y[i] + ({_sum(tableau.weights, scaled)});")
+    lines.append(f"ALL(i) next[i] = y[i] + ({_sum(tableau.weights, _SCALED)});")
     return lines
+
+
+def _time(tableau: Tableau, stage: int) -> str:
+    node = tableau.nodes[stage]
+    return "t.first" if stage == 0 else "t.last" if node == 1 else f"t.start + h * S({node!r})"
 
 
 def _interpolation(tableau: Tableau) -> list[str]:

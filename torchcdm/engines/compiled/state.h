@@ -19,6 +19,10 @@
 #define SLOPE(j) (k + (j) * SLOPE_SIZE)
 #define BRANCH SIZE
 
+/* The points at which the stages call the field share one array, unless a reverse pass needs them. */
+#define POINT(j) (z + GRADIENT * (j) * SLOPE_SIZE)
+#define POINTS (GRADIENT ? STAGES * SLOPE_SIZE : SIZE)
+
 /* As in `Growth`: ln Rᵢᵢ, the counts of lost columns, the logarithms of scales, and the sums. */
 #define GROWTH (2 * NK + NC + SUMS)
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcdm.compiler import Unfusable
 from torchcdm.engines.compiled.kernel import Kernel
+from torchcdm.engines.compiled.members import Members
 from torchcdm.engines.eager import TorchdiffeqEngine
 from torchcdm.engines.rates import fastest_rate
 from torchcdm.engines.tangent import Tangent
@@ -39,7 +40,8 @@ def verify_derivatives(
     frame = noise(x.new_empty(len(x), length), 6, k)
     if system.inputs is not None:  # Only the present row is needed.
         system, t = replace(system, inputs=system.inputs[int(t) : int(t) + 1]), 0
-    found, _ = kernel(system, solver, Tangent.start(x, frame, state.coefficients[0]), [(t, 0.0)])
+    start = Tangent.start(x, frame, state.coefficients[0])
+    found, _ = kernel(Members.of(system, x), solver, start, [(t, 0.0)])
 
     def eager(error: float = 0.0) -> list[Tensor]:
         time = t * (1 + system.problem.clock_error(error))
@@ -74,7 +76,7 @@ def rehearse(
         slack = kernel.task.kink_slack(solver, x.dtype) if kernel.source.has_kinks else 1
         tolerance += _TOLERANCES_APART * slack * solver.tolerance(x.dtype)
     span = math.copysign(min(abs(span), _REHEARSED_STEPS * step), span)
-    found, growth = kernel(system, solver, start, [(t, span)])
+    found, growth = kernel(Members.of(system, x), solver, start, [(t, span)])
     reference = TorchdiffeqEngine(system, kernel.task, solver, start, t, span)
     expected, expected_growth = reference.advance(start, t, span)
     _require_close(found.x, expected.x, tolerance)

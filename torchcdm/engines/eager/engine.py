@@ -21,10 +21,11 @@ from torchcdm.engines.eager.packing import Packing, Vectors
 from torchcdm.engines.eager.passage import LONGEST_STRIDE, Passage, Stepper, Stride
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.recompute import Recomputation, with_gradient
-from torchcdm.engines.tangent import Engine, Growth, Tally, Tangent, Task, Tick
-from torchcdm.fields import System
+from torchcdm.engines.tangent import Engine, Growth, Interval, Tally, Tangent, Task, Tick
+from torchcdm.fields import Stability, System
 from torchcdm.fields.replay import Recorder, Replay, replayed
 from torchcdm.methods import Solver
+from torchcdm.problems import Problem
 
 _COPIES = 32  # Of the packed state, held by the solver's stages and its interpolant.
 _TRACE_IN_EVALUATIONS = 16  # A trace costs about as much as so many calls of the derivative.
@@ -51,7 +52,7 @@ class TorchdiffeqEngine(Engine):
         _, length, k = state.frame.shape
         self._packing = Packing(task, system.n, length, k)
         self._stepper = Stepper(self._packing, system.problem, solver)
-        self._graph = torch.is_grad_enabled() and (state.requires_grad or bool(system.leaves))
+        self._graph = state.wants_gradient(system)
         require_no_gradient(self._graph and solver.name == "scipy_solver")
         require_memory(_COPIES * state.x.nbytes * (k + 1), state.x, k)
         steps = system.problem.steps(solver, span)
@@ -175,6 +176,29 @@ class TorchdiffeqEngine(Engine):
         x, frame, coefficients, growth = with_gradient(results, segment, start, tensors)
         passage.vectors = Vectors(x, frame, coefficients)
         return growth
+
+
+def advance_by(
+    linearize: Callable[[Tensor | float, Tensor], Stability],
+    problem: Problem,
+    task: Task,
+    solver: Solver,
+    state: Tangent,
+    interval: Interval,
+) -> tuple[Tangent, Growth]:
+    """As `Engine.advance`, with the whole graph kept, for any function that gives f and A."""
+    size, k, c = state.coefficients.shape
+    packing = Packing(task, state.x.shape[1], *state.frame.shape[1:])
+    passage = Passage(Stepper(packing, problem, solver), state, *interval)
+    total = state.x.new_zeros(size, 2 * k + c + task.sums(k))
+
+    def derivative(origin: float, since: Tensor | int, y: Tensor) -> Tensor:
+        return packing.derivative(partial(linearize, origin + since), y)
+
+    while not passage.finished:
+        if taken := passage.attempt(derivative, LONGEST_STRIDE, nullcontext()):
+            total = total + taken[1]
+    return passage.ending(total)
 
 
 def _mode(lean: bool) -> AbstractContextManager[object]:

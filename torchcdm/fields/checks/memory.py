@@ -5,6 +5,7 @@ The weights change with every step. So a plan is kept for as long as the field c
 
 from collections.abc import Hashable
 from contextlib import suppress
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -32,7 +33,7 @@ class ModuleMemory:
             if (self._key, size) not in self._memory:
                 continue
             plan, uses = self._memory[self._key, size]
-            system = self._system.with_plan(plan)
+            system = replace(self._system.with_plan(plan), earlier_calls=uses)
             with suppress(Exception):  # Its context may have changed shape. Read it again.
                 if not torch.is_grad_enabled():  # Otherwise the search for leaves calls it.
                     rows = slice(plan.size or 2)

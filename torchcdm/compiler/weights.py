@@ -1,0 +1,96 @@
+"""The real constants of a trace. A program depends on their shapes, and not on their values."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcdm.compiler.refusal import Unfusable
+
+
+class Learnt(NamedTuple):
+    """A tensor that wants a gradient, and its version when it was read."""
+
+    tensor: Tensor
+    version: int
+
+    @classmethod
+    def of(cls, tensor: Tensor) -> "Learnt":
+        return cls(tensor, tensor._version)
+
+    @property
+    def has_another_history(self) -> bool:
+        return self.tensor._version != self.version and not self.tensor.is_leaf
+
+
+@dataclass(frozen=True, eq=False)
+class Weight:
+    """A real tensor, or one part of a complex one.
+
+    Attributes:
+        copy: its values when they were read. The traced calls hold views of this.
+        original: the tensor that its gradient belongs to, if it wants one.
+        part: 0 for a real part, 1 for an imaginary part, and None for a real tensor.
+    """
+
+    copy: Tensor
+    original: Learnt | None
+    part: int | None
+
+    @property
+    def is_learnt(self) -> bool:
+        return self.original is not None
+
+    def form(self) -> Hashable:
+        return self.copy.shape, self.copy.stride(), self.part, self.is_learnt
+
+    def of(self, tensor: Tensor) -> Tensor:
+        """Its part of the copy, or of a view of that."""
+        if self.part is None:
+            return tensor
+        return torch.view_as_real(tensor.resolve_conj())[..., self.part]
+
+
+def weights_of(copy: Tensor, original: Learnt | None) -> Iterator[Weight]:
+    """A part that is all 0 or all 1 is no weight, unless it is learnt: it saves arithmetic."""
+    for part in (0, 1) if copy.is_complex() else (None,):
+        weight = Weight(copy, original, part)
+        if original is not None or not _is_zero_or_one(weight.of(copy)):
+            yield weight
+
+
+def joined(weights: list[Weight], like: Tensor) -> Tensor:
+    """All their values in one vector, through which gradients reach the originals."""
+    originals = [weight.original for weight in weights if weight.original is not None]
+    if any(original.has_another_history for original in originals):
+        raise Unfusable("the field changes a learnt tensor in place after reading it")
+    return _Joined.apply(weights, like.detach(), *(original.tensor for original in originals))
+
+
+class _Joined(torch.autograd.Function):
+    """It reads only the copies. A sharded model has freed the originals' memory by now."""
+
+    @staticmethod
+    def forward(ctx: Any, weights: list[Weight], like: Tensor, *originals: Tensor) -> Tensor:
+        ctx.forms = [(w.copy.shape, w.copy.dtype, w.part, w.is_learnt) for w in weights]
+        parts = [weight.of(weight.copy).reshape(-1).to(like) for weight in weights]
+        return torch.cat([like.new_zeros(0), *parts])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        parts = cotangents[0].split([shape.numel() for shape, *_ in ctx.forms])
+        gradients = []
+        for (shape, dtype, part, is_learnt), values in zip(ctx.forms, parts, strict=True):
+            if is_learnt:
+                gradient = values.reshape(shape).to(dtype)
+                gradients.append(1j * gradient if part == 1 else gradient)
+        return None, None, *gradients
+
+
+def _is_zero_or_one(values: Tensor) -> bool:
+    if not values.numel():
+        return True
+    first = float(values[(0,) * values.ndim])
+    return first in (0, 1) and bool((values == first).all())
