@@ -49,12 +49,20 @@ INLINE real splat(scalar value) { return value; }
   MEMBERS(l) LANE(result, l) = expression; \
   return result
 
-/* Cut an array from the memory at `work`. Arrays start on a cache line, and a gap follows each, so
+/* Arrays and their loops. A warp's lanes all run the same text on the same arrays, so an array may be
+ * written only within one of these three, and none of them may hold another, or a reduction:
+ *
+ *   EACH    an innermost loop with independent turns
+ *   SPREAD  the same, where it is not worth vectors or unrolling
+ *   ONCE    one statement or block
+ *
+ * REPEAT is an outer loop. SUM_OVER and MAX_OVER combine their turns in a variable that starts at
+ * zero. warp.h has a warp's forms of all these. */
+#if !WARP
+/* Arrays are cut from the memory at `work`. They start on a cache line, and a gap follows each, so
  * that those of equal length do not compete for the same lines of the cache. */
 #define PADDED(size) (((size) + 15) / 16 * 16 + 48)
 
-/* EACH is an innermost loop with independent turns, and REPEAT is an outer one. REDUCE combines its
- * turns as an OpenMP reduction does. */
 #if SMALL
 #define ARRAY(name, size) real name[(size) + 1]
 #define EACH(i, n) UNROLL LOOP(i, n)
@@ -67,6 +75,12 @@ INLINE real splat(scalar value) { return value; }
 #define EACH(i, n) PRAGMA(omp simd) LOOP(i, n)
 #define REDUCE(how, i, n) PRAGMA(omp simd reduction(how)) LOOP(i, n)
 #define REPEAT(c, n) ROLLED LOOP(c, n)
+#endif
+
+#define SPREAD(i, n) LOOP(i, n)
+#define ONCE
+#define SUM_OVER(sum, i, n) REDUCE(+ : sum, i, n)
+#define MAX_OVER(largest, i, n) REDUCE(max : largest, i, n)
 #endif
 
 INLINE real r_where(real test, real a, real b) { return CHOOSE(test != S(0), a, b); }

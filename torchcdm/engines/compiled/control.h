@@ -15,7 +15,7 @@ INLINE double absolute_tolerance(const Job *job, const Member *member, double si
 /* The worst ratio of error to tolerance, for a step from y to z. It is NaN if they are not finite. */
 INLINE real error_ratio(const real *y, const real *z, const real *error, real rtol, real atol) {
   real worst = S(0);
-  REDUCE(max : worst, i, NX) {
+  MAX_OVER(worst, i, NX) {
     const real size = larger(r_abs(y[i]), r_abs(z[i]));
     worst = larger(r_abs(error[i]) / (rtol * size + atol), worst);
   }

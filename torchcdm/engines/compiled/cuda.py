@@ -14,7 +14,10 @@ from torchcdm.engines.tangent import Tick
 
 _ENTRY = header(__package__, "cuda_entry.h")
 # A launch can be neither watched nor stopped.
-_UNWATCHED = "INLINE int is_stopped(const Job *, count, double, count) { return 0; }"
+_UNWATCHED = """
+INLINE void resume_if_paused(const Job *, Member *) {}
+INLINE int is_stopped(const Job *, const Member *, double, count) { return 0; }
+"""
 _THREADS_PER_BLOCK = 64  # Few, since each holds a whole member in registers.
 
 _rehearsed: set[object] = set()

@@ -38,9 +38,13 @@ FIELD_QUALIFIER void derive(Constants c, real t, const real *RESTRICT y, real *R
   real *sums = slope + NX + OWN_FRAME;
   ARRAY(observed, TURNS * FRAME);
   field(c.pool, c.tables, &t, y, frame, c.own, slope, slope + NX, observed, slope + BRANCH, work);
-  if (TRACE) sums[0] = trace_of_jacobian(c, t, y, work);
-  if (TURNS) {
-    LOOP(i, NK) LOOP(j, NK) sums[TRACE + i * NK + j] = dot(frame + i * NV, observed + j * NV, NV);
+  if (TRACE) {
+    const real trace = trace_of_jacobian(c, t, y, work);
+    ONCE sums[0] = trace;
+  }
+  if (TURNS) LOOP(i, NK) LOOP(j, NK) {
+    const real stretch = dot(frame + i * NV, observed + j * NV, NV);
+    ONCE sums[TRACE + i * NK + j] = stretch;
   }
 }
 
@@ -51,6 +55,6 @@ INLINE void load_inputs(const Job *job, const Member *m, count steps_ahead, real
     if (!is_running(m + l)) continue;
     const count step = (count)job->interval.t + m[l].now.steps + steps_ahead;
     const INPUT *input = job->inputs + step * job->input_step + job->input_offsets[m[l].index];
-    LOOP(i, NU) LANE(own[i], l) = (scalar)input[i * job->input_stride];
+    SPREAD(i, NU) LANE(own[i], l) = (scalar)input[i * job->input_stride];
   }
 }

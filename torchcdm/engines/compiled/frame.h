@@ -3,7 +3,8 @@
 /* Remove from v its parts along the first j columns of q, and note their sizes in r. */
 INLINE void project_out(const real *RESTRICT q, count j, real *RESTRICT v, real *RESTRICT r) {
   LOOP(p, j) {
-    const real part = r[p] = dot(q + p * NV, v, NV);
+    const real part = dot(q + p * NV, v, NV);
+    ONCE r[p] = part;
     EACH(i, NV) v[i] -= part * q[p * NV + i];
   }
 }
@@ -12,7 +13,7 @@ INLINE void project_out(const real *RESTRICT q, count j, real *RESTRICT v, real 
 INLINE void restart_column(const real *q, count j, real is_lost, real *v, real *work) {
   ARRAY(fresh, NV);
   ARRAY(unused_parts, NK);
-  LOOP(i, NV) fresh[i] = S(sin((double)(i + 1) * (double)(i + 1) * ((double)j + 1.5)));
+  SPREAD(i, NV) fresh[i] = S(LIBM(sin)((scalar)((i + 1) * (i + 1)) * ((scalar)j + 1.5f)));
   project_out(q, j, fresh, unused_parts);
   EACH(i, NV) v[i] = r_where(is_lost, fresh[i], v[i]);
 }
@@ -26,21 +27,25 @@ INLINE real factor(real *RESTRICT q, real *RESTRICT r, real *RESTRICT logs, real
     EACH(i, NV) v[i] = q[j * NV + i];
     const real length = r_sqrt(dot(v, v, NV));
     project_out(q, j, v, r + j * NK);
-    const real independent = r[j * NK + j] = r_sqrt(dot(v, v, NV));
+    const real independent = r_sqrt(dot(v, v, NV));
 
     real norm = independent;
-    lost[j] = r_le(independent, S(LOST_UNITS * EPS) * length);
-    if (any(lost[j])) {
-      restart_column(q, j, lost[j], v, work);
-      norm = r_where(lost[j], r_sqrt(dot(v, v, NV)), norm);
+    const real is_lost = r_le(independent, S(LOST_UNITS * EPS) * length);
+    if (any(is_lost)) {
+      restart_column(q, j, is_lost, v, work);
+      norm = r_where(is_lost, r_sqrt(dot(v, v, NV)), norm);
     }
     const real inverse = S(1) / norm;
     EACH(i, NV) q[j * NV + i] = v[i] * inverse;
-    logs[j] = r_log(r_where(lost[j], S(EPS) * length, independent));
+    ONCE {
+      r[j * NK + j] = independent;
+      lost[j] = is_lost;
+      logs[j] = r_log(r_where(is_lost, S(EPS) * length, independent));
+    }
 
     const real root_of_growth = r_sqrt(r_sqrt(larger(independent, inverse)));
     const real own_distortion = larger(length * inverse, root_of_growth);
-    distortion = larger(r_where(lost[j], S(1 / TINY), own_distortion), distortion);
+    distortion = larger(r_where(is_lost, S(1 / TINY), own_distortion), distortion);
     nan_if_broken += S(0) * length;
   }
   return distortion + nan_if_broken;
@@ -50,12 +55,12 @@ INLINE real factor(real *RESTRICT q, real *RESTRICT r, real *RESTRICT logs, real
 INLINE void carry_coefficients(const real *r, const real *before, real *after, real *scales) {
   LOOP(column, NC) {
     real *c = after + column * NK;
-    LOOP(i, NK) c[i] = S(0);
-    LOOP(j, NK) LOOP(i, j + 1) c[i] += r[j * NK + i] * before[column * NK + j];
+    SPREAD(i, NK) c[i] = S(0);
+    LOOP(j, NK) SPREAD(i, j + 1) c[i] += r[j * NK + i] * before[column * NK + j];
     const real length = r_sqrt(dot(c, c, NK));
     const real inverse = S(1) / r_where(length, length, S(1));
-    LOOP(i, NK) c[i] *= inverse;
-    scales[column] = r_log(length);
+    SPREAD(i, NK) c[i] *= inverse;
+    ONCE scales[column] = r_log(length);
   }
 }
 
@@ -71,7 +76,8 @@ INLINE real polish(real *RESTRICT q, real *RESTRICT gram, real *work) {
     LOOP(i, NK) {
       real row_sum = S(0);
       LOOP(j, NK) {
-        const real entry = gram[i * NK + j] = dot(q + i * NV, q + j * NV, NV);
+        const real entry = dot(q + i * NV, q + j * NV, NV);
+        ONCE gram[i * NK + j] = entry;
         row_sum += r_abs(entry);
         gap = larger(r_abs(entry - S(i == j)), gap);
       }
@@ -83,7 +89,7 @@ INLINE real polish(real *RESTRICT q, real *RESTRICT gram, real *work) {
 
     EACH(i, FRAME) next[i] = S(0);
     LOOP(i, NK) LOOP(j, NK) {
-      const real weight = (S(1.5 * (i == j)) - S(0.5) * scale * gram[i * NK + j]) * root_of_scale;
+      const real weight = (S(1.5f * (i == j)) - S(0.5) * scale * gram[i * NK + j]) * root_of_scale;
       EACH(p, NV) next[i * NV + p] += weight * q[j * NV + p];
     }
     EACH(i, FRAME) q[i] = r_where(is_rough, next[i], q[i]);

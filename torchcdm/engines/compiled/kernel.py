@@ -172,7 +172,7 @@ class Kernel:
     def _room_for_growth(self, state: Tangent, intervals: int) -> Tensor:
         size, k, coefficient_columns = state.coefficients.shape
         sums = 2 * k + coefficient_columns + self.task.sums(k)
-        return state.control.new_empty(intervals, size, sums)
+        return state.control.new_zeros(intervals, size, sums)
 
 
 def _arrays(state: Tangent) -> list[Tensor]:

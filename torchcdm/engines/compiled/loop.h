@@ -62,8 +62,8 @@ CALLED void orthonormalise(const Job *job, Team *team, Member *m, real *RESTRICT
   ARRAY(coefficients, NK * NC);
   ARRAY(growth, GROWTH);
   collect_frame(team, y + NX, q);
-  LOOP(i, GROWTH - SUMS) growth[i] = S(0);
-  LOOP(i, SUMS) growth[GROWTH - SUMS + i] = y[NX + OWN_FRAME + i];
+  SPREAD(i, GROWTH - SUMS) growth[i] = S(0);
+  SPREAD(i, SUMS) growth[GROWTH - SUMS + i] = y[NX + OWN_FRAME + i];
   const real distortion = TURNS ? polish(q, r, work) : factor(q, r, growth, growth + NK, work);
   if (!TURNS) carry_coefficients(r, last.coefficients, coefficients, growth + 2 * NK);
   const real nan_if_broken = nan_unless_finite(y, NX);
@@ -74,7 +74,7 @@ CALLED void orthonormalise(const Job *job, Team *team, Member *m, real *RESTRICT
     const Outcome outcome = review_period(job, m + l, LANE(distortion, l), LANE(nan_if_broken, l) == 0);
     if (outcome == FAIL) m[l].status = DIVERGED;
     if (outcome == KEEP && is_leader(team))
-      LOOP(i, GROWTH) job->growth[m[l].index * GROWTH + i] += LANE(growth[i], l);
+      SPREAD(i, GROWTH) job->growth[m[l].index * GROWTH + i] += LANE(growth[i], l);
     LANE(kept, l) = (scalar)(outcome == KEEP);
     LANE(reviewed, l) = 1;
     m[l].slope_is_stale = 1;
@@ -83,7 +83,7 @@ CALLED void orthonormalise(const Job *job, Team *team, Member *m, real *RESTRICT
   record_factoring(tape, kept, reviewed - kept, q, r, growth + NK, TURNS ? y + NX : last.coefficients);
   EACH(i, NX) last.x[i] = r_where(kept, y[i], last.x[i]);
   EACH(i, FRAME) last.frame[i] = r_where(kept, q[i], last.frame[i]);
-  if (!TURNS) LOOP(i, NK * NC) last.coefficients[i] = r_where(kept, coefficients[i], last.coefficients[i]);
+  if (!TURNS) SPREAD(i, NK * NC) last.coefficients[i] = r_where(kept, coefficients[i], last.coefficients[i]);
   pack(team, last, reviewed, y);
 }
 
@@ -107,12 +107,11 @@ INLINE void load(const Job *job, const Team *team, count first, Member *m, Facto
     const int is_spare = first + l >= job->members;
     const count index = is_spare ? first : first + l;
     m[l] = starting_member(job, index, is_spare);
-    if (!is_spare && is_leader(team)) LOOP(i, GROWTH) job->growth[index * GROWTH + i] = 0;
-    LOOP(i, NX) LANE(into.x[i], l) = start->x[index * NX + i];
-    LOOP(i, FRAME) LANE(into.frame[i], l) = start->frame[index * FRAME + i];
-    LOOP(i, NK * NC) LANE(into.coefficients[i], l) = start->coefficients[index * NK * NC + i];
-    LOOP(i, NU) LANE(own[i], l) = 0;
-    LOOP(i, NP) LANE(own[NU + i], l) = job->params[index * NP + i];
+    SPREAD(i, NX) LANE(into.x[i], l) = start->x[index * NX + i];
+    SPREAD(i, FRAME) LANE(into.frame[i], l) = start->frame[index * FRAME + i];
+    SPREAD(i, NK * NC) LANE(into.coefficients[i], l) = start->coefficients[index * NK * NC + i];
+    SPREAD(i, NU) LANE(own[i], l) = 0;
+    SPREAD(i, NP) LANE(own[NU + i], l) = job->params[index * NP + i];
   }
 }
 
@@ -122,18 +121,20 @@ INLINE void store(const Job *job, count first, const Member *m, Factored from) {
   MEMBERS(l) {
     const count index = first + l;
     if (index >= job->members) break;
-    end->status[index] = job->start.status[index] + m[l].status;
+    ONCE end->status[index] = job->start.status[index] + m[l].status;
     const scalar mark = end->status[index] == OK ? 1 : NOT_A_NUMBER;
-    LOOP(i, NX) end->x[index * NX + i] = mark * LANE(from.x[i], l);
-    LOOP(i, FRAME) end->frame[index * FRAME + i] = mark * LANE(from.frame[i], l);
-    LOOP(i, NK * NC) end->coefficients[index * NK * NC + i] = mark * LANE(from.coefficients[i], l);
-    LOOP(i, GROWTH) job->growth[index * GROWTH + i] *= mark;
+    SPREAD(i, NX) end->x[index * NX + i] = mark * LANE(from.x[i], l);
+    SPREAD(i, FRAME) end->frame[index * FRAME + i] = mark * LANE(from.frame[i], l);
+    SPREAD(i, NK * NC) end->coefficients[index * NK * NC + i] = mark * LANE(from.coefficients[i], l);
+    SPREAD(i, GROWTH) job->growth[index * GROWTH + i] *= mark;
 
     double *control = end->control + CONTROL * index;
-    control[NEXT_STEP] = m[l].next_step;
-    control[LONGEST_STEP] = m[l].longest_step;
-    control[PERIOD] = (double)m[l].period;
-    control[PEAK] = m[l].peak;
+    ONCE {
+      control[NEXT_STEP] = m[l].next_step;
+      control[LONGEST_STEP] = m[l].longest_step;
+      control[PERIOD] = (double)m[l].period;
+      control[PEAK] = m[l].peak;
+    }
   }
 }
 
@@ -161,6 +162,7 @@ INLINE void run_members(const Job *job, Team *team, count first, real *work) {
   const Factored last = {x, frame, coefficients};
   Member m[LANES];
   load(job, team, first, m, last, own);
+  resume_if_paused(job, m);
   ALL(i) y[i] = slope[i] = S(0);
   pack(team, last, S(1), y);
 
@@ -172,7 +174,7 @@ INLINE void run_members(const Job *job, Team *team, count first, real *work) {
   } else {
     count steps;
     for (count round = 1; (steps = steps_of_round(job, m)) >= 0; round++) {
-      if (is_stopped(job, first, fraction_done(job, m), round)) break;
+      if (is_stopped(job, m, fraction_done(job, m), round)) break;
       take_steps(job, team, m, c, y, slope, steps, 0, work);
       orthonormalise(job, team, m, y, last, 0, work);
     }

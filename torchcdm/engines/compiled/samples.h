@@ -14,7 +14,7 @@ INLINE void write_samples(const Job *job, Member *member, int l, double start, d
     const count sample = member->now.samples++;
     const double theta = (job->sample_times[sample] - start) / (end - start);
     scalar *x = job->samples + (sample * job->members + member->index) * NX;
-    LOOP(i, NX) x[i] = (scalar)interpolate(theta, h, y + i, k + i, l);
+    SPREAD(i, NX) x[i] = (scalar)interpolate(theta, h, y + i, k + i, l);
   }
 }
 #endif

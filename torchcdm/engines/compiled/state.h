@@ -56,19 +56,19 @@ INLINE int is_running(const Member *member) { return member->active && member->s
 
 INLINE real dot(const real *a, const real *b, count n) {
   real sum = S(0);
-  REDUCE(+ : sum, i, n) sum += a[i] * b[i];
+  SUM_OVER(sum, i, n) sum += a[i] * b[i];
   return sum;
 }
 
 INLINE real max_norm(const real *a, count n) {
   real largest = S(0);
-  REDUCE(max : largest, i, n) largest = larger(r_abs(a[i]), largest);
+  MAX_OVER(largest, i, n) largest = larger(r_abs(a[i]), largest);
   return largest;
 }
 
 /* Zero if every value is finite, and NaN if not. */
 INLINE real nan_unless_finite(const real *a, count n) {
   real sum = S(0);
-  REDUCE(+ : sum, i, n) sum += S(0) * a[i];
+  SUM_OVER(sum, i, n) sum += S(0) * a[i];
   return sum;
 }

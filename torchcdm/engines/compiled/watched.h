@@ -4,7 +4,11 @@
 #define ROUNDS_BETWEEN_REPORTS (SMALL ? 4096 : 4)
 #define MEMBERS_BETWEEN_REPORTS 256
 
-INLINE int is_stopped(const Job *job, count first, double fraction, count round) {
+/* A run that is stopped is over. */
+INLINE void resume_if_paused(const Job *job, Member *m) {}
+
+INLINE int is_stopped(const Job *job, const Member *m, double fraction, count round) {
+  const count first = m->index;
   const int begins_group = round == 1 && first % MEMBERS_BETWEEN_REPORTS == 0;
   if (begins_group || round % ROUNDS_BETWEEN_REPORTS == 0) {
     const double of_own_run = (job->interval_index + fraction) / job->interval_count;
