@@ -68,8 +68,10 @@ def test_energy_that_drifts_in_float32_is_warned_of(k):
     start = torch.tensor([0, -0.25, 0.4208, 0])
     with pytest.warns(cdm.NumericalWarning, match="energy.*float64"):
         cdm.lyapunov_spectrum(systems.HenonHeiles(), start, 1.5e5, k=k)
-    found = cdm.lyapunov_spectrum(systems.HenonHeiles(), start.double(), 1e5, k=k)
-    assert found.exponents[0].item() == pytest.approx(0.047, abs=0.015)
+    # One orbit may stick to an island for much of the run.
+    starts = start.double() + 1e-9 * torch.randn(4, 4, dtype=torch.float64)
+    found = cdm.lyapunov_spectrum(systems.HenonHeiles(), starts, 1e5, k=k)
+    assert found.exponents[:, 0].mean().item() == pytest.approx(0.047, abs=0.015)
 
 
 def seasonal_epidemic(t, u, infectivity=500.0):

@@ -26,7 +26,7 @@ def test_a_long_job_that_cannot_be_fused_is_compiled_to_the_same_result(monkeypa
 
     def run(engine):
         return cdm.lyapunov_spectrum(
-            lambda y: convolution(y).tanh().erfinv() - y, x, 20, dt=0.05, k=2, engine=engine
+            lambda y: convolution(y).tanh().erfinv() - y, x, 20, dt=0.025, k=2, engine=engine
         )
 
     compiled, original = [], eager.TorchdiffeqEngine.compile

@@ -62,6 +62,11 @@ def _is_zero(x: Tensor) -> Tensor:
     return x.abs() < torch.finfo(x.dtype).tiny
 
 
+def _is_far_from_zero(x: Tensor) -> Tensor:
+    """A variable that dies out unevenly may cross the smallest float many times, but not this."""
+    return x.abs() > math.sqrt(torch.finfo(x.dtype).tiny)
+
+
 def _fell_to_zero(record: RecordedRun, members: Tensor, times: Tensor, x: Tensor) -> Tensor:
     """Where the paths x are zero after their start, in variables that were not so all along."""
     zero = _is_zero(x)
@@ -87,7 +92,7 @@ def _would_return(record: RecordedRun, points: Points, variables: Tensor) -> boo
     rows = rows[evenly(len(rows), _SAMPLES)]
     stability = record.field.stability(points[rows])
     # A variable that something else feeds is only passing through zero.
-    fed = stability.value[:, variables].abs() > math.sqrt(torch.finfo(record.dtype).tiny)
+    fed = _is_far_from_zero(stability.value[:, variables])
     stuck = zero[rows] & ~fed
     if not stuck.any():
         return False
@@ -99,7 +104,7 @@ def _would_return(record: RecordedRun, points: Points, variables: Tensor) -> boo
         return False
     later = points.t > points.t[rows][has_stuck][growing].min()
     growing_variables = stuck[has_stuck][growing].any(0)
-    has_returned = not zero[later][:, growing_variables].all()
+    has_returned = bool(_is_far_from_zero(points.x[later][:, variables[growing_variables]]).any())
 
     rates = rates[rates.isfinite()]
     stderr = rates.std(correction=0) / len(rates) ** 0.5

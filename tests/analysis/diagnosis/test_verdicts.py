@@ -62,7 +62,8 @@ def test_two_cycles_make_a_torus_unless_they_resonate():
 
 
 def test_a_centre_is_periodic_though_it_has_two_zero_exponents():
-    report = cdm.diagnose(lambda x: stack([x[1], -x[0].sin()]), [[math.pi / 2, 0], [0, 0]], 100)
+    pendulum = cdm.Field(lambda x: stack([x[1], -x[0].sin()]), batched=False)
+    report = cdm.diagnose(pendulum, [[math.pi / 2, 0], [0, 0]], 100)
     assert report.verdict == ["periodic", "fixed point"]
     assert period(report.reason[0]) == pytest.approx(4 * 1.8540747, abs=1e-3)  # 4K(1/2).
 

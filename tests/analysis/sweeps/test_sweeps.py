@@ -187,8 +187,8 @@ def test_the_engine_that_began_a_folder_finishes_it(tmp_path, monkeypatch):
 
 
 def test_a_long_sweep_says_why_it_is_on_the_slower_engine():
-    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="'euler'"):
-        lorenz(duration=1e5, method="euler", dt=0.001)
+    with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning, match="Runge"):
+        lorenz(duration=1e5, method="explicit_adams", dt=0.001)
 
 
 def test_a_full_disk_is_explained_and_keeps_the_finished_chunks(tmp_path, monkeypatch, whole):

@@ -22,10 +22,14 @@ MIN_LATE_GROWTH = 1.5
 
 # The late rate is compared with the earlier one, for each of these last parts of the run.
 _TAILS = (1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32, 1 / 64)
+_FINAL_SHARE = 1 / 8
 # Over so many comparisons, chance reaches further than it does in one.
 _DRIFT_SIGMAS = 5.0
 # Growth that has fallen to this share of its earlier rate has stopped, and not merely slowed.
 _STOPPED_SHARE = 1 / 4
+# The last eighth of a run must show some growth, if the estimate promises so many times what shear
+# could hide there. This needs no error bar, which the end of the chaos would itself widen.
+_PLAIN_GROWTH = 2
 # The fraction of a run by which round-off may move the end of a block.
 _SLIVER = 1e-9
 
@@ -108,7 +112,9 @@ class Exponents:
         grew = self.rate_before > 0
         has_fallen = self.rate_before - self.rate_within > self.allowed_drift
         is_small = self.rate_within < _STOPPED_SHARE * self.rate_before
-        return (grew & has_fallen & is_small).any(-1)
+        promised = self.value * self.duration * _FINAL_SHARE
+        is_missing = (promised > _PLAIN_GROWTH * self.shear_growth) & (self.final_growth <= 0)
+        return (grew & has_fallen & is_small).any(-1) | is_missing
 
 
 def read_exponents(
@@ -142,7 +148,7 @@ def read_exponents(
         duration=duration,
         late_growth=late,
         median_late_growth=late_growth(sums) if len(sums) >= QUARTERS else late,
-        final_growth=sums[-1] - sums[_start_of_tail(times, 1 / 8)],
+        final_growth=sums[-1] - sums[_start_of_tail(times, _FINAL_SHARE)],
         rate_before=before,
         rate_within=within,
         allowed_drift=allowed,

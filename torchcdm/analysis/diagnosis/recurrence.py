@@ -119,6 +119,7 @@ class _Returns:
     Attributes:
         lags: (R,), in samples and fractions of one.
         gaps: (R,), the distances that remain.
+        sizes: (R,), the extent of the loop that each return ends.
         interpolation_error: (R,), of each gap.
         sample_distance: how far the path moves in one sample at that point.
     """
@@ -137,6 +138,9 @@ class _Returns:
         self._whole_lags = minima - start
         self._offsets, self.gaps = _nearest(self._windows[minima] - centres[start, :, None])
         self.lags = minima + self._offsets - start
+        onwards = centres[start:]
+        extents = np.maximum.accumulate(onwards) - np.minimum.accumulate(onwards)
+        self.sizes = extents[self._whole_lags].max(1)
         self.interpolation_error = roughness[minima]
         self.sample_distance = np.abs(centres[start + 1] - centres[start]).max()
 
@@ -149,11 +153,16 @@ class _Returns:
 
 
 def _closes(returns: _Returns, uncertainty: np.ndarray, pull: float) -> np.ndarray:
-    """Which gaps are numerical error, or what is left of the approach to a cycle."""
-    widest = min(_WIDEST_GAP, _MOST_SAMPLE_DISTANCES * returns.sample_distance)
+    """Which gaps are numerical error, or what is left of the approach to a cycle.
+
+    Each is judged by its own loop: a spiral into a point is tiny beside the path that led to it.
+    """
+    widest = np.minimum(
+        _WIDEST_GAP * returns.sizes, _MOST_SAMPLE_DISTANCES * returns.sample_distance
+    )
     is_error = returns.gaps <= uncertainty.clip(max=widest)
     at_most = returns.gaps + returns.interpolation_error
-    return is_error | (at_most <= _gap_near_a_cycle(pull, returns.lags))
+    return is_error | (at_most <= _gap_near_a_cycle(pull, returns.lags) * returns.sizes)
 
 
 def _comes_twice(returns: _Returns) -> np.ndarray:
