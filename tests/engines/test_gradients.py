@@ -47,7 +47,7 @@ def gradients(loss, tensors, **options):
 
 
 def assert_engines_agree(loss_on, tensors, tolerance=1e-9):
-    fused, eager = (gradients(loss_on(engine), tensors) for engine in ENGINES)
+    fused, eager = (gradients(loss_on(engine), tensors, retain_graph=True) for engine in ENGINES)
     assert eager.norm() > 0
     assert (fused - eager).norm() <= tolerance * eager.norm()
 
@@ -180,6 +180,18 @@ def test_tensors_that_are_no_leaves_and_tensors_that_are_detached():
     assert_engines_agree(loss_on, [raw])
 
 
+def test_a_tensor_that_is_made_from_weights_and_then_written_to():
+    bias, x = randn(3).requires_grad_(), randn(2, 3)
+
+    def field(x):
+        rates = bias.exp()
+        rates[0] = x[1] * bias[2]
+        rates += x.sin()
+        return -rates * x
+
+    assert_one_step_agrees(field, x, [bias])
+
+
 @pytest.mark.parametrize("dynamics", ["linear", "normalized", "volume", "qr"])
 def test_an_evolution_carries_gradients_on_request(dynamics):
     field, x = network(), randn(2, 3).requires_grad_()
@@ -283,5 +295,5 @@ def test_a_custom_backward_pass_is_not_replaced_by_the_true_derivative():
             return -cotangent * ctx.t, None
 
     weight = randn(2).requires_grad_()
-    with pytest.raises(ValueError, match="custom autograd.Function"):
+    with pytest.raises(ValueError, match=r"custom autograd\.Function"):
         penalty(lambda t, x: Reversed.apply(weight, t) * x, randn(3, 2), "fused", horizon=1, dt=0.1)

@@ -33,9 +33,9 @@ def interpret(
         args, kwargs = tree_map_only(Tensor, memory.read, (list(call.args), dict(call.kwargs)))
         found = call.function(*args, **kwargs)
         results: Sequence[Tensor] = found if isinstance(found, tuple | list) else [found]
-        for tensor, values in zip(call.results, results, strict=True):
-            if tensor is not None:
-                memory.write(tensor, values.detach() if call.name == "detach_copy" else values)
+        for result, values in zip(call.results, results, strict=True):
+            if result is not None:
+                memory.write(result, values.detach() if call.name == "detach_copy" else values)
     return memory.read(function.outputs[output])
 
 

@@ -27,6 +27,8 @@ class Rewrites(TorchFunctionMode):
                 return torch.detach_copy(args[0].detach())
             if not torch.is_grad_enabled():
                 self._trace.refuse("it has a part under no_grad, or a custom autograd.Function")
+            if _writes_in_place(func) and isinstance(args[0], Tensor):
+                self._trace.expect_write(args[0])
         if func is Tensor.__getitem__:
             return self._indexed(*args)
         if func in _DETERMINANTS and args and self._trace.is_live(args[0]):
@@ -49,6 +51,12 @@ class Rewrites(TorchFunctionMode):
         if not isinstance(item, Tensor) or item.ndim:
             return False
         return item.dtype in (torch.int64, torch.int32) and self._trace.is_live(item)
+
+
+def _writes_in_place(func: Callable[..., Any]) -> bool:
+    """Operators such as `+=` arrive under the names of their methods."""
+    name = getattr(func, "__name__", "")
+    return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
 
 
 def _axis_of(items: Sequence[object], place: int, ndim: int) -> int:

@@ -27,6 +27,7 @@ class Trace(Tracer):
         self.calls: list[Call] = []
         self.learns = learns
         self._copies: dict[Hashable, Tensor] = {}
+        self._before_writes: dict[int, Tensor] = {}  # By storage, flat, and with their graphs.
         self.originals: dict[int, tuple[Tensor, Learnt | None]] = {}  # By the storage of each copy.
 
     def record(self, func: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -52,6 +53,14 @@ class Trace(Tracer):
             return value
         return _alias(value) if self.is_live(value) else self._constant(value)
 
+    def expect_write(self, target: Tensor) -> None:
+        """Keep the graph of a learnt constant, which a write replaces before `record` sees it."""
+        if self.is_live(target) or not target.requires_grad or target.layout != torch.strided:
+            return
+        base = target if target._base is None else target._base
+        if base.is_contiguous() and base.nbytes == base.untyped_storage().nbytes():
+            self._before_writes[storage(base)] = base.flatten().clone()
+
     def _fixed_index(self, func: Any, args: Any) -> bool:
         """An index that depends on the sources gives a fixed shape too, unless it is a mask."""
         if func.overloadpacket is not aten.index:
@@ -63,11 +72,12 @@ class Trace(Tracer):
         """A constant that is written to, as `torch.zeros(n)` often is, begins with its values."""
         if self.is_live(target) or target.layout != torch.strided:
             return
-        if self.learns and target.requires_grad:
+        if self.learns and target.requires_grad and storage(target) not in self._before_writes:
             self.refuse("it writes in place to a tensor that is made from its weights")
         length = target.untyped_storage().nbytes() // target.element_size()
         whole = _alias(target.as_strided((length,), (1,), 0))
-        self.calls.append(Call(aten.copy_.default, [whole, self._constant(whole)], {}, [whole]))
+        values = self._constant(self._before_writes.get(storage(target), whole))
+        self.calls.append(Call(aten.copy_.default, [whole, values], {}, [whole]))
         self._live.add(storage(target))
 
     def _constant(self, tensor: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The reverse pass of a program: from cotangents of its outputs, to those of its inputs and weights.
+"""The reverse pass of a program: from cotangents of outputs to those of inputs and weights.
 
 It is taken on the graph, where the columns can be summed before they meet the part that they share.
 """

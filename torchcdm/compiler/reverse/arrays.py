@@ -85,7 +85,7 @@ def _substitution(step: linalg.Substitution, node: Node, cotangent: Values, swee
 
 @hand_back.register
 def _cholesky(step: linalg.Cholesky, node: Node, cotangent: Values, sweep: Sweep) -> None:
-    """Murray's formula, S = L⁻ᵀΦ(LᵀL̄)L⁻¹, where Φ takes the lower triangle and half the diagonal."""
+    """Murray's formula, S = L⁻ᵀΦ(LᵀL̄)L⁻¹, where Φ is the lower triangle with half the diagonal."""
     shape = (step.batch, step.n, step.n)
     lower = _lower(sweep.values(node.ids).reshape(*shape))
     phi = _lower(matmul(lower.mT, cotangent.reshape(*shape))) * (1 - np.eye(step.n) / 2)

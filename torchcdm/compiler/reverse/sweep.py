@@ -52,11 +52,11 @@ class Sweep:
         return Values(self.graph, ids)
 
     def wants(self, ids: Ids) -> bool:
-        """Whether a gradient could reach anything through these constants, or one node's scalars."""
+        """Whether a gradient can reach anything through these constants, or one node's scalars."""
         if not ids.size:
             return False
         source = self.graph.source(ids)
-        return self.graph.is_learnt(ids).any() if source is None else source in self._active
+        return bool(self.graph.is_learnt(ids).any()) if source is None else source in self._active
 
     def add(self, ids: Ids, term: Values) -> None:
         """Add to the cotangent of these constants, or of these scalars of one node."""

@@ -162,8 +162,8 @@ _sources_lock = threading.Lock()
 def write_kernel(derivative: TracedDerivative, shape: Shape) -> KernelSource:
     """A source is reused only for a trace with the same operations. Only weights may differ."""
     task = Task(trace=shape.task.trace)  # The rest of the task is in the trace.
-    key = derivative.function.digest(), replace(shape, task=task), shape.task.turns
-    key += derivative.eps, shape.target.width
+    trace = derivative.function.digest(), derivative.eps
+    key = trace, replace(shape, task=task), shape.task.turns, shape.target.width
     with _sources_lock:
         source = _sources.get(key)
     try:
