@@ -17,6 +17,8 @@ from torchcdm.analysis.diagnosis import Report, diagnose
 from torchcdm.analysis.ftle import ftle_field
 from torchcdm.analysis.lyapunov import lyapunov_spectrum
 from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.analysis.structures.section import Section, poincare_section
+from torchcdm.analysis.structures.trajectory import Trajectory, trajectory
 from torchcdm.analysis.sweeps import sweep
 from torchcdm.density import (
     DensityEvolution,
@@ -59,9 +61,11 @@ __all__ = [
     "Map",
     "NumericalWarning",
     "Report",
+    "Section",
     "Spectrum",
     "StabilityRegularizer",
     "Status",
+    "Trajectory",
     "covariant_vectors",
     "density_derivative",
     "diagnose",
@@ -72,12 +76,14 @@ __all__ = [
     "local_spectrum",
     "lyapunov_spectrum",
     "maximally_mixed",
+    "poincare_section",
     "pure_state",
     "purity",
     "split",
     "stability_matrix",
     "sweep",
     "systems",
+    "trajectory",
     "volume",
 ]
 

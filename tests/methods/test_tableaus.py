@@ -67,7 +67,7 @@ def test_every_tableau_meets_butchers_conditions(method):
     solutions = [(tableau.weights, tableau.order), (tableau.embedded, tableau.order - 1)]
     for weights, order in solutions[: 1 + tableau.adaptive]:
         for tree in (tree for size in range(1, order + 1) for tree in conditions.trees(size)):
-            found = conditions.elementary_weights(tree, tableau._matrix)[: len(weights)] @ weights
+            found = conditions.elementary_weights(tree, tableau.matrix)[: len(weights)] @ weights
             assert found == pytest.approx(1 / conditions.density(tree), abs=1e-13)
 
 
@@ -91,7 +91,7 @@ def test_a_step_is_that_of_torchdiffeqs_own_method(method, engine):
     torch.testing.assert_close(stepper.advance(state, 0.25, 0.5)[0].x, expected, rtol=1e-13, atol=0)
 
 
-@pytest.mark.parametrize(("method", "order"), [("rk4", 4), ("dopri5", 5), ("dopri8", 6)])
+@pytest.mark.parametrize(("method", "order"), [("rk4", 4), ("dopri5", 5), ("dopri8", 8)])
 def test_dense_output_converges_between_the_steps(method, order):
     times = torch.linspace(0.01, 2, 200, dtype=torch.float64)
     errors = []

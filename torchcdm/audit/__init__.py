@@ -11,6 +11,7 @@ from torchcdm.audit.checks import (
     audit_path,
     audit_sign,
     audit_spectrum,
+    audit_steps,
     audit_trial,
 )
 from torchcdm.audit.doubt import Doubt
@@ -28,6 +29,7 @@ __all__ = [
     "audit_path",
     "audit_sign",
     "audit_spectrum",
+    "audit_steps",
     "audit_trial",
     "require_countable_step",
 ]

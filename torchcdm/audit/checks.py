@@ -21,6 +21,13 @@ SAMPLED_MEMBERS = 32
 
 
 @torch.no_grad()
+def audit_steps(record: RecordedRun) -> None:
+    """Warn of what spoils the orbits themselves."""
+    if record.finished.any():
+        checklist(record.problem).check_steps(record)
+
+
+@torch.no_grad()
 def audit_path(record: RecordedRun) -> None:
     """Warn of what spoils tangent vectors over any span."""
     if not record.finished.any():

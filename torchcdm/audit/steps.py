@@ -72,7 +72,9 @@ def _between_recorded_states(record: RecordedRun) -> list[Points]:
         found += _around(record, fastest, int(record.duration / record.sample_spacing))
     elif record.engine.name == "fused":
         in_share = int(_ROUTINE_SHARE * record.duration / record.sample_spacing)
-        in_memory = _ROUTINE_ENTRIES // record.states[-1].frame.numel()
+        in_memory = _ROUTINE_ENTRIES // (
+            record.states[-1].frame.numel() or record.states[-1].x.numel()
+        )
         found += _around(record, fastest, min(in_share, in_memory))
     if not record.field.autonomous:
         found += _where_the_drive_is_fastest(record, points.member.unique()[:1])

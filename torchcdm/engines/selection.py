@@ -3,6 +3,7 @@
 from torchcdm.compiler import Unfusable
 from torchcdm.engines import costs
 from torchcdm.engines.compiled import FusedEngine, compile_field
+from torchcdm.engines.compiled.kernel import Compilation
 from torchcdm.engines.eager import TorchdiffeqEngine
 from torchcdm.engines.recompute import Recomputation
 from torchcdm.engines.tangent import Engine, Tangent, Task
@@ -29,21 +30,34 @@ def select_engine(
     stops: int = 1,
     transient: float = 0.0,
     recomputation: Recomputation | None = None,
+    dense_output: bool = False,
 ) -> Engine:
     """An engine for states shaped like `state`, to go from t over `span` in `stops` calls.
 
-    The span includes the `transient`, which an error about its length then mentions.
+    The span includes the `transient`, which an error about its length then mentions. An engine
+    that is wanted for `sample` is built with `dense_output`.
     """
     system.problem.method(solver)  # It refuses options that have no meaning for the problem.
     system.require_inputs(t, t + span)
     system.warn_if_inputs_fit_batch_first(t + span)
     require_tables_to_last(system, state.x, t, span, transient)
 
+    if task.events is not None and state.wants_gradient(system):
+        raise ValueError("a run with events carries no gradient. Make it under torch.no_grad().")
+
+    def compiled() -> Compilation:
+        return compile_field(system, task, solver, state, t, dense_output)
+
     def eager_engine() -> TorchdiffeqEngine:
         return TorchdiffeqEngine(system, task, solver, state, t, span, recomputation)
 
     if solver.engine == "fused":
-        return _fused_on_request(system, task, solver, state, t, span)
+        try:
+            return FusedEngine(system, task, solver, state, t, span, compiled())
+        except Unfusable as reason:
+            raise ValueError(
+                f"engine='fused' cannot run this job, because {reason}. Use engine='auto'."
+            ) from reason
     if solver.engine == "torchdiffeq":
         return eager_engine()
     if system.earlier_calls >= _CALLS_OF_A_LOOP:
@@ -52,7 +66,7 @@ def select_engine(
     if job.eager_seconds <= job.least_build:
         return eager_engine()
     try:
-        compilation = compile_field(system, task, solver, state, t)
+        compilation = compiled()
         if not job.repays_build(compilation.source):
             raise Unfusable("the field has too many separate operations to be worth compiling")
         if job.is_faster_on_torch(compilation.source):
@@ -91,14 +105,3 @@ def _fused_for_a_loop(
     except Unfusable as reason:
         warn_of_fallback(reason, seconds=0)
     return None
-
-
-def _fused_on_request(
-    system: System, task: Task, solver: Solver, state: Tangent, t: float, span: float
-) -> Engine:
-    try:
-        return FusedEngine(system, task, solver, state, t, span)
-    except Unfusable as reason:
-        raise ValueError(
-            f"engine='fused' cannot run this job, because {reason}. Use engine='auto'."
-        ) from reason

@@ -16,6 +16,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchcdm.engines.events import Crossings, Events
 from torchcdm.fields import Stability, System
 from torchcdm.fields.layout import widest
 from torchcdm.methods import Solver, control
@@ -41,12 +42,14 @@ class Task:
             for this O, and the frame is polished instead of factored.
         trace: whether to integrate Tr A.
         averaged: whether only long-time averages are wanted, so that kinks need not be chased.
+        events: functions at whose zeros a step ends. A run with any carries no gradient.
     """
 
     generator: Generator = Stability.apply
     observable: Generator | None = None
     trace: bool = False
     averaged: bool = False
+    events: Events | None = None
 
     @property
     def turns(self) -> bool:
@@ -55,7 +58,8 @@ class Task:
 
     def kink_slack(self, solver: Solver, dtype: torch.dtype) -> float:
         """How many times the tolerance a step across a kink may have. A given one is kept."""
-        if not self.averaged or solver.rtol is not None or solver.atol is not None:
+        is_given = solver.rtol is not None or solver.atol is not None
+        if is_given or self.events is not None or not self.averaged:
             return 1.0
         return max(1.0, control.KINK_RTOL / solver.tolerance(dtype))
 
@@ -69,6 +73,8 @@ class Task:
         Columns of length 2n are complex vectors: A acts on each half.
         """
         size, length, k = frame.shape
+        if not k:
+            return [frame]
         n = stability.value.shape[1]
         halves = frame if length == n else frame.mT.reshape(size, -1, n).mT
         generators = [g for g in (self.generator, self.observable) if g is not None]
@@ -95,6 +101,11 @@ class Tangent:
         control[:, 2], control[:, 3] = 1, x.detach().abs().amax(1)
         status = x.new_zeros(size, dtype=torch.int64)
         return cls(x, frame.expand(size, -1, -1), coefficients.expand(size, k, -1), status, control)
+
+    @classmethod
+    def of_states(cls, x: Tensor) -> "Tangent":
+        """With a frame of no columns."""
+        return cls.start(x, x.new_zeros(x.shape[1], 0))
 
     def wants_gradient(self, system: System) -> bool:
         """Whether anything could want a gradient through a run from here."""
@@ -162,6 +173,14 @@ def log_operator_norm(coefficients: Tensor, scales: Tensor) -> Tensor:
     return (peak + logs.where(usable, 0)).where(known, torch.nan)
 
 
+def without_broken(samples: Tensor, end: Tangent) -> Tensor:
+    """The states (T, B, n) of a run, with NaN in place of each one that is not wholly finite."""
+    failed = end.status.nonzero()[:, 0]
+    states = samples[:, failed]
+    samples[:, failed] = states.where(states.isfinite().all(2, keepdim=True), torch.nan)
+    return samples
+
+
 class Tally:
     """A compensated sum, which does not drift in float32."""
 
@@ -199,6 +218,12 @@ class Engine(ABC):
     ) -> tuple[Tangent, Growth]:
         """Go from t to t + span, either way. `tick` hears the fraction done now and then."""
 
+    def cross(
+        self, state: Tangent, t: float, span: float, tick: Tick | None = None
+    ) -> tuple[Tangent, Crossings]:
+        """As `advance`, with the crossings of the task's events. Go on from exactly t + span."""
+        raise NotImplementedError
+
     def follow(
         self,
         state: Tangent,
@@ -227,7 +252,11 @@ class Engine(ABC):
     def sample(
         self, state: Tangent, t: float, times: Tensor, tick: Tick | None = None
     ) -> tuple[Tangent, Tensor]:
-        """Advance from t through the later `times` (T,). Also returns x at each, (T, B, n)."""
-        intervals = [(start, end - start) for start, end in pairwise([t, *times.tolist()])]
+        """Advance from t through the `times` (T,), the first of which may be t itself.
+
+        Also returns x at each, (T, B, n).
+        """
+        edges = pairwise([t, *times.tolist()])
+        intervals = [(start, end - start) for start, end in edges if end != start]
         path, _ = self.follow(state, intervals, tick, keep=True)
-        return path.at(-1), path.x
+        return path.at(-1), torch.cat([state.x[None], path.x])[-len(times) :]

@@ -149,7 +149,11 @@ def home(field: object, otherwise: torch.device) -> torch.device:
 
 
 def read_times(t: object) -> list[float]:
-    """Output times, which rise or fall strictly."""
+    return read_time_grid(t).tolist()
+
+
+def read_time_grid(t: object) -> Tensor:
+    """Output times, which rise or fall strictly, in float64 on the CPU."""
     times = as_tensor("t", t, torch.device("cpu"))
     if times.requires_grad and torch.is_grad_enabled():
         raise ValueError("t requires a gradient, but results have none in time. Pass t.detach().")
@@ -158,11 +162,14 @@ def read_times(t: object) -> list[float]:
             f"t must be a 1-D list of times that begins with the start, such as [0, 1], but has "
             f"shape {tuple(times.shape)}."
         )
-    values = [number("t", value) for value in times.tolist()]
-    for index, (start, end) in enumerate(itertools.pairwise(values)):
-        if end == start or (end > start) != (values[1] > values[0]):
-            raise ValueError(
-                f"t must rise or fall strictly, but t[{index}] is {start:g} and t[{index + 1}] "
-                f"is {end:g}."
-            )
+    number("t", times[0].item())  # It refuses truth values.
+    values = times.detach().to("cpu", torch.float64, copy=True)
+    for value in values[~values.isfinite()][:1].tolist():
+        number("t", value)
+    signs = values.diff().sign()
+    for index in ((signs == 0) | (signs != signs[:1])).nonzero()[:1, 0].tolist():
+        raise ValueError(
+            f"t must rise or fall strictly, but t[{index}] is {values[index]:g} and t[{index + 1}] "
+            f"is {values[index + 1]:g}."
+        )
     return values

@@ -48,17 +48,17 @@ class ScatteredField:
         self.system = system
         self.autonomous = system.autonomous(t, x)
         self._t, self._whole_batch = t, x
-        self._mixes_times = not system.plan.size and (
+        self.mixes_times = not system.plan.size and (
             self.autonomous or system.inputs is not None or self._takes_many_times()
         )
 
     @property
     def vectorised(self) -> bool:
         """Whether many points cost little more than one."""
-        return self._mixes_times and self.system.plan.style != "loop"
+        return self.mixes_times and self.system.plan.style != "loop"
 
     def stability(self, points: Points) -> Stability:
-        evaluate = self._at_once if self._mixes_times else self._time_by_time
+        evaluate = self._at_once if self.mixes_times else self._time_by_time
         return Stability(partial(evaluate, points), points.x, self.system.plan.route, graph=False)
 
     def value(self, points: Points) -> Tensor:

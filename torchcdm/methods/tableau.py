@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torchcdm.methods.conditions import continuous_weights
+from torchcdm.methods.dense import DenseOutput
 from torchcdm.methods.method import Method
 
 Row = tuple[float, ...]
@@ -63,12 +63,8 @@ class Tableau(Method):
         return tuple(errors.tolist())
 
     @cached_property
-    def dense_weights(self) -> np.ndarray:
-        """B, such that the state at t + θh is y + h Σᵢ Σⱼ Bⱼᵢ θʲ⁺¹kᵢ, with the slope at the end.
-
-        The curve has a continuous derivative, and the highest order that the stages allow.
-        """
-        return continuous_weights(self._matrix, self.order)
+    def dense(self) -> DenseOutput:
+        return DenseOutput.of(self.matrix, self.order)
 
     def tolerance_of_estimate(self, rtol: float) -> float:
         """It is rtol itself, unless the embedded solution is almost as good as the true one.
@@ -86,7 +82,7 @@ class Tableau(Method):
         return min(rtol, estimate_constant * longest_z**p)
 
     @cached_property
-    def _matrix(self) -> np.ndarray:
+    def matrix(self) -> np.ndarray:
         """aᵢⱼ as a square matrix, with the slope at the end of the step as a last stage."""
         return np.array([self._padded(row) for row in (*self.stages, self.weights)])
 
@@ -95,7 +91,7 @@ class Tableau(Method):
 
     def _taylor_term(self, weights: Row, power: int) -> float:
         """The coefficient of zᵖᵒʷᵉʳ in h Σᵢ wᵢkᵢ, on ẏ = λy."""
-        stages = np.linalg.matrix_power(self._matrix, power - 1).sum(1)
+        stages = np.linalg.matrix_power(self.matrix, power - 1).sum(1)
         return float(self._padded(weights) @ stages)
 
 

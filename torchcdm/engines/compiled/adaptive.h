@@ -18,7 +18,7 @@ INLINE int has_moved_since_factoring(const Member *member) {
 
 /* The next attempt of all the lanes. One that has nothing to do has a step of zero. */
 typedef struct {
-  double step[LANES];
+  double step[LANES], end[LANES]; /* The end is a time since the start of the interval. */
   StepTimes t;
   real h, size, atol;
 } Attempt;
@@ -31,6 +31,7 @@ INLINE int plan_attempt(const Job *job, Member *m, const real *y, Attempt *attem
   MEMBERS(l) {
     Member *member = m + l;
     attempt->step[l] = 0;
+    attempt->end[l] = member->now.time;
     if (!is_running(member) || has_arrived(job, member)) continue;
     has_work = 1;
 
@@ -38,6 +39,7 @@ INLINE int plan_attempt(const Job *job, Member *m, const real *y, Attempt *attem
     const double step = lesser(lesser(member->next_step, job->max_step), left);
     member->peak = greater(size, member->peak);
     attempt->step[l] = step;
+    attempt->end[l] = step == left ? span : member->now.time + step;
     LANE(attempt->h, l) = (scalar)(direction * step);
     LANE(attempt->atol, l) = (scalar)absolute_tolerance(job, member, size, step);
     if (TIMED) {
@@ -66,7 +68,7 @@ INLINE real control_attempt(const Job *job, Member *m, const Attempt *attempt, r
     const int crosses_kink = before != after;
     const int is_relaxed = crosses_kink && !is_chatter(member, step, after);
     const double ratio = is_relaxed ? LANE(ratios, l) / job->kink_slack : LANE(ratios, l);
-    if (!control_step(job, member, step, ratio, LANE(attempt->size, l))) continue;
+    if (!control_step(job, member, step, attempt->end[l], ratio, LANE(attempt->size, l))) continue;
 
     LANE(accepted, l) = 1;
     if (crosses_kink) {
@@ -78,6 +80,12 @@ INLINE real control_attempt(const Job *job, Member *m, const Attempt *attempt, r
 #endif
   }
   return accepted;
+}
+
+/* Go to the ends z of the accepted steps. */
+INLINE void move_on(real accepted, real *RESTRICT y, real *RESTRICT k, const real *RESTRICT z) {
+  ALL(i) y[i] = r_where(accepted, z[i], y[i]);
+  EACH(i, SIZE + KINKS) SLOPE(0)[i] = r_where(accepted, SLOPE(STAGES)[i], SLOPE(0)[i]);
 }
 
 /* The slope at the end of one step is the first of the next, unless the frame was factored. */
@@ -92,9 +100,53 @@ INLINE void find_first_slope(Member *m, Constants c, real t, const real *y, cons
   if (LANES > 1) EACH(i, SIZE + KINKS) SLOPE(0)[i] = r_where(is_stale, SLOPE(0)[i], carried[i]);
 }
 
+#if NE
+/* The ratio by which to judge a step, if g must be straight too. A bulge is of second order. */
+INLINE double ratio_with_bulge(const Job *job, const Member *member, double step, double ratio,
+                               double bulge) {
+  const double longest = greater(member->longest_step, FIRST_STEP * fabs(job->interval.span));
+  const int counts = bulge > (scalar)LEAST_BULGE && step >= FINEST_EVENT_STEP * longest;
+  const double of_bulge = counts ? pow(bulge, ORDER / 2.0) : pow(LEAST_BULGE, ORDER / 2.0);
+  return of_bulge > ratio ? of_bulge : ratio;
+}
+
+/* As `control_attempt`, but an accepted step ends at its first crossing. It moves y and its slope. */
+INLINE void finish_with_events(const Job *job, Team *team, Member *m, Constants c, Attempt *attempt,
+                               real ratios, real *y, real *k, real *z, real *work) {
+  ARRAY(before, NE);
+  ARRAY(after, NE);
+  ARRAY(fired, NE);
+  ARRAY(slope, SLOPE_SIZE);
+  Reach reach = {{0}, {0}, attempt->t, attempt->h};
+  MEMBERS(l) {
+    reach.start[l] = m[l].now.time;
+    reach.end[l] = attempt->end[l];
+  }
+  evaluate_events(c, clock_at(job, reach.start), y, before, work);
+  evaluate_events(c, clock_at(job, reach.end), z, after, work);
+  const real bulges = bulge_ratio(c, &reach, y, k, z, before, after, work);
+  MEMBERS(l)
+    LANE(ratios, l) = (scalar)ratio_with_bulge(job, m + l, attempt->step[l], LANE(ratios, l), LANE(bulges, l));
+
+  const real wanted = r_le(ratios, S(1)) * r_ne(attempt->h, S(0));
+  const real crossed = stop_at_crossings(job, c, &reach, wanted, y, k, z, before, after, fired, work);
+  if (DENSE_OUTPUT && any(crossed)) {
+    derive(c, reach.t.last, z, slope, work);
+    ALL(i) SLOPE(STAGES)[i] = r_where(crossed, slope[i], SLOPE(STAGES)[i]);
+  }
+  MEMBERS(l) attempt->end[l] = reach.end[l];
+  prepare_samples(job, m, reach.end, c, reach.t, reach.h, y, k, work);
+  move_on(control_attempt(job, m, attempt, ratios, y, k), y, k, z);
+  if (!any(crossed)) return;
+  pass_crossings(job, team, m, &reach, fired, y);
+  derive(c, reach.t.last, y, slope, work);
+  ALL(i) SLOPE(0)[i] = r_where(crossed, slope[i], SLOPE(0)[i]);
+}
+#endif
+
 CALLED void take_steps(const Job *job, Team *team, Member *m, Constants c, real *RESTRICT y,
                        real *RESTRICT carried_slope, count attempts, Tape *tape, real *work) {
-  ARRAY(k, (STAGES + 1) * SLOPE_SIZE);
+  ARRAY(k, (STAGES + 1 + DENSE_STAGES) * SLOPE_SIZE);
   ARRAY(z, POINTS);
   ARRAY(error, SIZE);
   Attempt attempt;
@@ -105,10 +157,14 @@ CALLED void take_steps(const Job *job, Team *team, Member *m, Constants c, real 
     derive(c, attempt.t.last, z, SLOPE(STAGES), work);
     estimate_error(attempt.h, k, error);
     const real own_ratios = error_ratio(y, z, error, S(job->rtol), attempt.atol);
+#if NE
+    finish_with_events(job, team, m, c, &attempt, worst_in_team(team, own_ratios), y, k, z, work);
+#else
+    prepare_samples(job, m, attempt.end, c, attempt.t, attempt.h, y, k, work);
     const real accepted = control_attempt(job, m, &attempt, worst_in_team(team, own_ratios), y, k);
     record_step(tape, m, 0, attempt.t, attempt.h, accepted, y, z, c.own);
-    ALL(i) y[i] = r_where(accepted, z[i], y[i]);
-    EACH(i, SIZE + KINKS) SLOPE(0)[i] = r_where(accepted, SLOPE(STAGES)[i], SLOPE(0)[i]);
+    move_on(accepted, y, k, z);
+#endif
   } while (--attempts && plan_attempt(job, m, y, &attempt));
   if (LANES > 1) EACH(i, SIZE + KINKS) carried_slope[i] = SLOPE(0)[i];
 }

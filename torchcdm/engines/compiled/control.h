@@ -60,14 +60,14 @@ INLINE void watch_for_collapse(const Job *job, Member *member, double size, int 
   }
 }
 
-/* Accept or reject a member's attempt at a step, and choose its next one. */
-INLINE int control_step(const Job *job, Member *member, double step, double ratio, double size) {
-  const double span = fabs(job->interval.span);
+/* Accept or reject a member's attempt at a step to the time `end`, and choose its next one. */
+INLINE int control_step(const Job *job, Member *member, double step, double end, double ratio,
+                        double size) {
   const int is_accepted = ratio <= 1;
   member->now.steps++;
   if (is_accepted) {
-    const int is_last = step >= span - member->now.time;
-    member->now.time = is_last ? span : member->now.time + step;
+    const int is_last = end == fabs(job->interval.span);
+    member->now.time = end;
     member->longest_step = greater(step, member->longest_step);
     if (is_last) return 1; /* It was cut short, so it says little about the next. */
   }

@@ -23,7 +23,8 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2
 class TracedDerivative:
     """From t, x, a column v and the member's `own` numbers, to what the task needs.
 
-    That is f, and the column's `velocity` Gv, `observed` Ov and `image` Av. The others are empty.
+    That is f, and the column's `velocity` Gv, `observed` Ov and `image` Av, and the values of
+    the `events`. Those that the task does not need are empty.
     """
 
     function: Function
@@ -53,6 +54,9 @@ def trace_derivative(
     if clock is not None:
         inputs["t" if system.inputs is None else "own"].insert(0, clock)
 
+    if task.events is not None and not inputs["t"]:
+        inputs["t"].append(x.new_full((), t))
+
     x.requires_grad_(learns)
     trace = Trace((tensor for tensors in inputs.values() for tensor in tensors), learns)
     try:
@@ -68,12 +72,18 @@ def trace_derivative(
                 results["image"] = replace(task, generator=Stability.apply).velocities(
                     stability, v
                 )[0]
+            if task.events is not None:
+                own = {name: values[0] for name, values in system.params.items()}
+                with Rewrites(trace), trace.watch:
+                    results["events"] = task.events.function.of_member(
+                        inputs["t"][0].to(x), x[0], own
+                    )
         trace.require_complete()
     except Untraceable as reason:
         raise Unfusable(f"the field does not trace: {reason}") from None
     except Exception as error:  # Only the user's code and torch's derivatives of it ran.
         raise Unfusable(f"the field does not trace: {error!r:.200}") from error
-    names = ("f", "velocity", "observed", "image")
+    names = ("f", "velocity", "observed", "image", "events")
     function = Function(trace, inputs, {name: results.get(name, x.new_zeros(0)) for name in names})
     return TracedDerivative(function, max(trace.watch.eps, torch.finfo(x.dtype).eps))
 

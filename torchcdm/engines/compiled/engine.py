@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from torchcdm.compiler import Unfusable
+from torchcdm.engines.compiled.crossings import CrossingLog
 from torchcdm.engines.compiled.gradients import advance_with_gradient
 from torchcdm.engines.compiled.kernel import Compilation, Kernel, Samples, compile_field
 from torchcdm.engines.compiled.members import Members
 from torchcdm.engines.compiled.source import KernelSource
 from torchcdm.engines.compiled.verification import rehearse, verify_derivatives
-from torchcdm.engines.tangent import Engine, Growth, Interval, Tangent, Task, Tick
+from torchcdm.engines.events import Crossings
+from torchcdm.engines.tangent import Engine, Growth, Interval, Tangent, Task, Tick, without_broken
 from torchcdm.fields import System
 from torchcdm.methods import Solver
 
@@ -45,6 +47,7 @@ class FusedEngine(Engine):
             raise Unfusable(f"{state.x.dtype} cannot count so many steps")
         self.kernel = Kernel(compilation, system.problem, task, state.x)
         self._sampler = self.kernel if source.shape.dense_output else None
+        self._last_counts: Tensor | None = None  # Of each member's crossings.
         # In a loop only the weights change, so the checks thin out as the calls double.
         if source not in _verified or system.earlier_calls.bit_count() <= 1:
             self._verify(state, t, span)
@@ -96,6 +99,20 @@ class FusedEngine(Engine):
         members = Members.of(self.system, state.x)
         return self.kernel(members, self.solver, state, intervals, tick=tick, keep=keep)
 
+    def cross(
+        self, state: Tangent, t: float, span: float, tick: Tick | None = None
+    ) -> tuple[Tangent, Crossings]:
+        """A run that finds more crossings than it has room for is made again, with enough."""
+        self.system.require_inputs(t, t + span)
+        members = Members.of(self.system, state.x)
+        log = CrossingLog.expecting(self._last_counts, state)
+        while True:
+            end, _ = self.kernel(members, self.solver, state, [(t, span)], tick=tick, crossings=log)
+            if log.is_complete:
+                self._last_counts = log.counts
+                return end, log.crossings()
+            log = CrossingLog(log.counts, state)
+
     def sample(
         self, state: Tangent, t: float, times: Tensor, tick: Tick | None = None
     ) -> tuple[Tangent, Tensor]:
@@ -110,8 +127,7 @@ class FusedEngine(Engine):
         elapsed = (times.to(state.control) - t).abs()
         samples = Samples(elapsed, state.x.new_full((len(times), *state.x.shape), torch.nan))
         members = Members.of(self.system, state.x)
-        state, _ = self._sampler(
+        end_state, _ = self._sampler(
             members, self.solver, state, [(t, end - t)], tick=tick, samples=samples
         )
-        is_finite = samples.x.isfinite().all(2, keepdim=True)
-        return state, samples.x.masked_fill_(~is_finite, torch.nan)
+        return end_state, without_broken(samples.x, end_state)

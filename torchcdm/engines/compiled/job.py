@@ -35,6 +35,16 @@ State = _structure(
 # `steps` is 0 if the method chooses its own.
 Interval = _structure("Interval", t="double", span="double", steps="count")
 
+# A member writes its crossings from its own `first` place up to the next member's, and counts all.
+CrossingLog = _structure(
+    "CrossingLog",
+    first="const count *",
+    counts="count *",
+    t="double *",
+    x="scalar *",
+    event="count *",
+)
+
 # What the host's threads tell each other and Python.
 Progress = _structure("Progress", next_member="count", fraction="volatile double")
 
@@ -62,6 +72,9 @@ Job = _structure(
     samples="scalar *",
     sample_times="const double *",
     sample_count="count",
+    # Events. Each is null unless it is wanted. The values are (members, events), at the start.
+    crossings="CrossingLog",
+    event_values="scalar *",
     # A reverse pass: the cotangents of the results, and room for those of what the run began with.
     end_bar="State",
     growth_bar="const scalar *",

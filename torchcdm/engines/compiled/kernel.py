@@ -3,7 +3,7 @@
 import ctypes
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchcdm.compiler import Function, Unfusable
 from torchcdm.compiler.weights import joined
 from torchcdm.engines.compiled import job as c
+from torchcdm.engines.compiled.crossings import CrossingLog
 from torchcdm.engines.compiled.cuda import CudaRunner
 from torchcdm.engines.compiled.derivative import trace_derivative
 from torchcdm.engines.compiled.host import HostRunner
@@ -60,7 +61,7 @@ def compile_field(
     shape = Shape(
         target=runner.target(x.dtype),
         method=method,
-        task=task,
+        task=replace(task, events=None),  # A kept source must not hold the user's function.
         n=system.n,
         length=length,
         columns=k,
@@ -72,6 +73,7 @@ def compile_field(
         marks_kinks=method.adaptive and task.kink_slack(solver, x.dtype) > 1,
         dense_output=dense_output,
         gradient=gradient,
+        directions=() if task.events is None else task.events.directions,
     )
     return Compilation(write_kernel(derivative, shape), derivative.function)
 
@@ -97,8 +99,13 @@ class Kernel:
         tick: Tick | None = None,
         keep: bool = False,
         samples: Samples | None = None,
+        crossings: CrossingLog | None = None,
+        event_values: Tensor | None = None,
     ) -> tuple[Tangent, Growth]:
-        """As `Engine.follow`. An interval with no span gives the derivatives of the state."""
+        """As `Engine.follow`. An interval with no span gives the derivatives of the state.
+
+        It also fills `event_values` then.
+        """
         start, offsets = _arrays(state), members.input_offsets
         leading = (len(intervals),) if keep else ()
         end = [part.new_empty((*leading, *part.shape)) for part in start]
@@ -108,6 +115,10 @@ class Kernel:
         if samples is not None:
             job.samples, job.sample_times = samples.x.data_ptr(), samples.times.data_ptr()
             job.sample_count = len(samples.times)
+        if crossings is not None:
+            job.crossings = crossings.addresses()
+        if event_values is not None:
+            job.event_values = event_values.data_ptr()
         self.runner.run(job, [self._interval(solver, *each) for each in intervals], tick)
 
         x, frame, coefficients, status, control = end

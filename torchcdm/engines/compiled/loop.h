@@ -121,6 +121,7 @@ INLINE void store(const Job *job, count first, const Member *m, Factored from) {
   MEMBERS(l) {
     const count index = first + l;
     if (index >= job->members) break;
+    if (NE && job->crossings.first) ONCE job->crossings.counts[index] = m[l].now.crossings;
     ONCE end->status[index] = job->start.status[index] + m[l].status;
     const scalar mark = end->status[index] == OK ? 1 : NOT_A_NUMBER;
     SPREAD(i, NX) end->x[index * NX + i] = mark * LANE(from.x[i], l);
@@ -169,6 +170,7 @@ INLINE void run_members(const Job *job, Team *team, count first, real *work) {
   if (job->interval.span == 0) {
     load_inputs(job, m, 0, own);
     derive(c, S(job->interval.t), y, slope, work);
+    report_events(job, m, c, y, work);
     EACH(i, NX) x[i] = slope[i];
     collect_frame(team, slope + NX, frame);
   } else {

@@ -13,7 +13,7 @@ from torchcdm.compiler import Program, Source, Unfusable, definitions_of, write_
 from torchcdm.compiler.ops.elementary import LOG
 from torchcdm.compiler.primitives import Ids
 from torchcdm.compiler.targets import Target, header
-from torchcdm.engines import factoring
+from torchcdm.engines import events, factoring
 from torchcdm.engines.compiled.adjoint import Adjoint
 from torchcdm.engines.compiled.derivative import TracedDerivative, with_branch
 from torchcdm.engines.compiled.job import DECLARATIONS
@@ -41,8 +41,8 @@ def _headers(*names: str) -> str:
 
 
 _BEFORE_METHOD = _headers("state", "derivative")
-_FIXED_STEPS = _headers("samples", "fixed")
-_ADAPTIVE_STEPS = _headers("samples", "control", "adaptive")
+_FIXED_STEPS = _headers("samples", "events", "fixed")
+_ADAPTIVE_STEPS = _headers("samples", "events", "control", "adaptive")
 _TIME_LOOP = _headers("frame", "loop")
 _TAPE, _PULLBACK = _headers("tape"), _headers("pullback")
 _REVERSE = _headers("frame_reverse", "reverse")
@@ -66,6 +66,7 @@ class Shape:
     marks_kinks: bool = False
     dense_output: bool = False
     gradient: bool = False  # Whether it has a reverse pass.
+    directions: tuple[int, ...] = ()  # Of its events.
 
     @property
     def packed_size(self) -> int:
@@ -103,6 +104,10 @@ class KernelSource:
         arrays, padding = shape.method.evaluations + 16, 128
         if shape.gradient:  # It also holds each stage's point, and the cotangents of them all.
             arrays *= 3
+        if shape.dense_output:  # It may also hold further slopes.
+            arrays *= 2
+        if shape.directions:  # It also holds a trial step, and the events at several points.
+            arrays, largest = 2 * arrays, largest + len(shape.directions)
         return arrays * (largest + padding) + self.field.work + 4 * len(self.sum_owners)
 
     def text(self, team_header: str, entry_header: str) -> str:
@@ -132,6 +137,7 @@ class KernelSource:
         return {
             **_constants_of(control),
             **_constants_of(factoring),
+            **_constants_of(events),
             **self.sum_sizes,
             **({"LONGEST_PERIOD": factoring.LONGEST_TAPED_PERIOD} if shape.gradient else {}),
             **{status.name: status.value for status in Status},
@@ -143,6 +149,8 @@ class KernelSource:
             "NC": shape.coefficients,
             "NP": shape.params,
             "NU": shape.inputs,
+            "NE": len(shape.directions),
+            "DIRECTIONS": "{" + ", ".join(map(str, shape.directions)) + "}",
             "INPUT": shape.input_type,
             "TEAM": self.team,
             "TIMED": int(self.timed),
@@ -186,6 +194,8 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
     functions = {"field": program, "apply_jacobian": whole.only("image")}
     adjoint = Adjoint.of(whole) if shape.gradient else Adjoint({}, {}, np.zeros(0, dtype=np.int64))
     functions |= adjoint.programs
+    if shape.directions:
+        functions["event_functions"] = whole.only("events")
     scalars = program.scalars(shape.columns)
     runs_in_lanes = all(function.runs_in_lanes for function in functions.values())
     small = runs_in_lanes and shape.packed_size <= _SMALL_STATE and scalars <= _SMALL_FIELD
@@ -203,7 +213,7 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
             ids.size for n in program.nodes if not n.per_column for ids in n.primitive.constants
         ),
         eps=derivative.eps,
-        timed=program.reads("t"),
+        timed=program.reads("t") or whole.only("events").reads("t"),
         has_kinks=program.outputs["branch"].size > 0,
         operations=len(derivative.function.calls),
         sum_sizes=adjoint.sizes,

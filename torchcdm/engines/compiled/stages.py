@@ -4,7 +4,11 @@ Every method defines `STAGES`, `IS_CONTINUOUS` (whether there is time within a s
 slopes that lie in `k` as `SLOPE(j)`:
 
     take_stages   from the first slope, the other slopes and the next state
-    interpolate   one member's variable within the step, given also the slope at its end
+
+For dense output it defines `DENSE_STAGES`, the number of further slopes that it needs:
+
+    take_dense_stages  those slopes
+    interpolate        one member's variable within the step
 
 An adaptive one also defines `ORDER` and `estimate_error`. A kernel with gradients also has:
 
@@ -23,6 +27,10 @@ _TAKE_STAGES = (
 )
 _INTERPOLATE = (
     "INLINE double interpolate(double theta, double h, const real *y, const real *k, int l)"
+)
+_TAKE_DENSE_STAGES = (
+    "INLINE void take_dense_stages(Constants c, StepTimes t, real h, const real *y, real *k,"
+    " real *work)"
 )
 _ESTIMATE_ERROR = "INLINE void estimate_error(real h, const real *k, real *error)"
 _REVERSE_STAGES = (
@@ -43,6 +51,8 @@ def _write_iteration(method: Iteration, dense_output: bool) -> str:
         [
             "#define STAGES 1",
             "#define IS_CONTINUOUS 0",
+            "#define DENSE_STAGES 0",
+            _function(_TAKE_DENSE_STAGES, []),
             _function(_TAKE_STAGES, ["ALL(i) next[i] = SLOPE(0)[i];"]),
             _function(_INTERPOLATE, ["return LANE(*SLOPE(0), l);"]),
         ]
@@ -56,7 +66,9 @@ def _write_tableau(tableau: Tableau, dense_output: bool) -> str:
     if tableau.adaptive:
         estimate = f"ALL(i) error[i] = h * ({_sum(tableau.error_weights, 'S({!r})')});"
         parts += [f"#define ORDER {tableau.order}", _function(_ESTIMATE_ERROR, [estimate])]
+    parts.append(f"#define DENSE_STAGES {len(tableau.dense.nodes) if dense_output else 0}")
     if dense_output:
+        parts.append(_function(_TAKE_DENSE_STAGES, _dense_stages(tableau)))
         parts.append(_function(_INTERPOLATE, _interpolation(tableau)))
     return "\n".join(parts)
 
@@ -93,6 +105,15 @@ def _stages(tableau: Tableau) -> list[str]:
     return lines
 
 
+def _dense_stages(tableau: Tableau) -> list[str]:
+    dense, lines = tableau.dense, ["ARRAY(z, SIZE);"]
+    rows = zip(dense.nodes, dense.stages, strict=True)
+    for j, (node, row) in enumerate(rows, start=len(tableau.nodes) + 1):
+        lines.append(f"ALL(i) z[i] = y[i] + ({_sum(row, _SCALED)});")
+        lines.append(f"derive(c, t.start + h * S({node!r}), z, SLOPE({j}), work);")
+    return lines
+
+
 def _time(tableau: Tableau, stage: int) -> str:
     node = tableau.nodes[stage]
     return "t.first" if stage == 0 else "t.last" if node == 1 else f"t.start + h * S({node!r})"
@@ -101,7 +122,7 @@ def _time(tableau: Tableau, stage: int) -> str:
 def _interpolation(tableau: Tableau) -> list[str]:
     """Horner's rule in θ."""
     lines = ["double change = 0;"]
-    for weights in tableau.dense_weights[::-1].tolist():
+    for weights in tableau.dense.weights[::-1].tolist():
         terms = _sum(weights, "{!r}", "LANE(*SLOPE({}), l)")
         lines.append(f"change = theta * (change + ({terms}));")
     return [*lines, "return LANE(*y, l) + h * change;"]

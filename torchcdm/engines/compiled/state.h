@@ -2,6 +2,7 @@
  *
  *   NX  variables of the state     NK  columns of the frame       NP  parameters of a member
  *   NV  length of a column         NC  columns of coefficients    NU  inputs of a member in a step
+ *   NE  event functions
  *
  * A TEAM of threads may share one member. Each integrates the state, with some of the columns. */
 
@@ -33,7 +34,7 @@ enum { NEXT_STEP, LONGEST_STEP, PERIOD, PEAK, CONTROL };
 typedef struct {
   count steps;   /* Or attempts at them, if they are adaptive. */
   double time;   /* Only for adaptive steps. It is never negative. */
-  count samples; /* Written so far. */
+  count samples, crossings; /* Written, and met, so far. */
 } Position;
 
 typedef struct {

@@ -41,19 +41,22 @@ def verify_derivatives(
     if system.inputs is not None:  # Only the present row is needed.
         system, t = replace(system, inputs=system.inputs[int(t) : int(t) + 1]), 0
     start = Tangent.start(x, frame, state.coefficients[0])
-    found, _ = kernel(Members.of(system, x), solver, start, [(t, 0.0)])
+    events = kernel.task.events
+    g = x.new_empty(len(x), len(kernel.source.shape.directions))
+    found, _ = kernel(Members.of(system, x), solver, start, [(t, 0.0)], event_values=g)
+    parts = [found.x, *([found.frame[..., -1:]] if k else []), *([g] if events else [])]
 
     def eager(error: float = 0.0) -> list[Tensor]:
         time = t * (1 + system.problem.clock_error(error))
         stability = system.stability(time, x * (1 + error))
         last_column = kernel.task.velocities(stability, frame[..., -1:])[:1] if k else []
-        return [stability.value, *last_column]
+        times = x.new_full((len(x),), time)
+        values = [events.function(times, x * (1 + error), system.params)] if events else []
+        return [stability.value, *last_column, *values]
 
     eps = kernel.source.eps
     tolerance = eps**_DIGITS_OF_DERIVATIVES
-    for part, (fused, exact) in enumerate(
-        zip((found.x, found.frame[..., -1:]), eager(), strict=False)
-    ):
+    for part, (fused, exact) in enumerate(zip(parts, eager(), strict=True)):
         if not _is_close(fused, exact, tolerance):
             spread = max(_size(eager(count * eps)[part] - exact) for count in _ROUND_OFFS)
             _require_close(fused, exact, tolerance, slack=2 * spread)
@@ -80,6 +83,8 @@ def rehearse(
     reference = TorchdiffeqEngine(system, kernel.task, solver, start, t, span)
     expected, expected_growth = reference.advance(start, t, span)
     _require_close(found.x, expected.x, tolerance)
+    if not start.frame.shape[2]:
+        return
     _require_close(found.frame[..., 0], expected.frame[..., 0], tolerance)
     _require_close(growth.logs[0, :, 0].exp(), expected_growth.logs[:, 0].exp(), tolerance)
 

@@ -17,6 +17,14 @@ from torchcdm.status import Status
 _LARGEST_RATIO = 1e9
 
 
+def absolute_tolerance(solver: Solver, size: Tensor, peak: Tensor) -> Tensor:
+    """The error allowed in any component of a state whose ‖x‖∞ is `size`, however small it is."""
+    rtol, finfo = solver.tolerance(size.dtype), torch.finfo(size.dtype)
+    beside_largest = rtol * control.SHARE_OF_LARGEST * size
+    round_off = control.ROUND_OFF_UNITS * finfo.eps * peak
+    return (solver.atol or 0) + beside_largest + round_off + finfo.tiny
+
+
 class Steps(NamedTuple):
     """What some attempts at adaptive steps came to."""
 
@@ -63,11 +71,7 @@ class AdaptiveSteps(ABC):
         self.peak = torch.maximum(self.peak, self._size)
 
     def _absolute_tolerance(self) -> Tensor:
-        """The error allowed in any component of each member's state, however small it is."""
-        rtol, finfo = self.solver.tolerance(self._y.dtype), torch.finfo(self._y.dtype)
-        beside_largest = rtol * control.SHARE_OF_LARGEST * self._size
-        round_off = control.ROUND_OFF_UNITS * finfo.eps * self.peak
-        return (self.solver.atol or 0) + beside_largest + round_off + finfo.tiny
+        return absolute_tolerance(self.solver, self._size, self.peak)
 
     def _failures(self, attempts: int, time: float, ratios: Tensor, underflow: bool) -> Tensor:
         """If the step has collapsed for good, the status of the members that forced it down."""
@@ -171,12 +175,8 @@ class EmbeddedSteps(AdaptiveSteps):
     @torch.no_grad()
     def _error_ratio(self, error: Tensor) -> Tensor:
         """The worst ratio of error to tolerance: of the state, of each column, and of the sums."""
-        x, frame, sums = self.packing.unpack(torch.maximum(self._y.abs(), self._trial.abs()))
         is_trusted = (self.peak == 0) & (self._step <= control.TRUSTED_STEP_FROM_ZERO * self.span)
         atol = self._absolute_tolerance().masked_fill(is_trusted, torch.inf)
-        lengths = frame.amax(1, keepdim=True).expand_as(frame).mT.flatten(1)
-        rtol = self._rtol
-        allowed = torch.cat([rtol * x + atol[:, None], rtol * lengths, rtol * (1 + sums)], 1)
-        ratios = (error.abs() / allowed).amax(1).nan_to_num(torch.inf, torch.inf)
+        ratios = self.packing.error_ratios(error, self._y, self._trial, self._rtol, atol)
         self._ratios = ratios.where(self._alive, 0)
         return self._ratios.max().clamp(max=_LARGEST_RATIO)

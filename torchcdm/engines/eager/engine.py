@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self
 
 import torch
@@ -17,13 +17,25 @@ from torchcdm.engines.eager.derivatives import (
     clocked,
 )
 from torchcdm.engines.eager.lsoda import require_no_gradient
+from torchcdm.engines.eager.memberwise import MemberwisePassage, can_step_apart
 from torchcdm.engines.eager.packing import Packing, Vectors
 from torchcdm.engines.eager.passage import LONGEST_STRIDE, Passage, Stepper, Stride
+from torchcdm.engines.events import Crossings
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.recompute import Recomputation, with_gradient
-from torchcdm.engines.tangent import Engine, Growth, Interval, Tally, Tangent, Task, Tick
+from torchcdm.engines.tangent import (
+    Engine,
+    Growth,
+    Interval,
+    Tally,
+    Tangent,
+    Task,
+    Tick,
+    without_broken,
+)
 from torchcdm.fields import Stability, System
 from torchcdm.fields.replay import Recorder, Replay, replayed
+from torchcdm.fields.scattered import ScatteredField
 from torchcdm.methods import Solver
 from torchcdm.problems import Problem
 
@@ -62,6 +74,7 @@ class TorchdiffeqEngine(Engine):
         y = self._packing.pack(state.x, state.frame).detach().requires_grad_(self._graph)
         clock = system.clock(t)
         self._example = [y] if clock is None else [y, clock]
+        self._start = t, state.x.detach()
         self._constants = Constants()
         self._trace, self._replay = self._traced(steps), None
         if self._trace is not None:
@@ -90,6 +103,8 @@ class TorchdiffeqEngine(Engine):
     def advance(
         self, state: Tangent, t: float, span: float, tick: Tick | None = None
     ) -> tuple[Tangent, Growth]:
+        if self.task.events is not None:
+            return self._memberwise(state, t, span).run(tick)
         size, k, c = state.coefficients.shape
         total, tally = state.x.new_zeros(size, 2 * k + c + self.task.sums(k)), Tally()
         passage = Passage(self._stepper, state, t, span)
@@ -108,6 +123,35 @@ class TorchdiffeqEngine(Engine):
             if tick is not None:
                 tick(passage.fraction)
         return passage.ending(total)
+
+    def cross(
+        self, state: Tangent, t: float, span: float, tick: Tick | None = None
+    ) -> tuple[Tangent, Crossings]:
+        passage = self._memberwise(state, t, span)
+        end, _ = passage.run(tick)
+        return end, passage.crossings()
+
+    def sample(
+        self, state: Tangent, t: float, times: Tensor, tick: Tick | None = None
+    ) -> tuple[Tangent, Tensor]:
+        """By dense output, if each member can have its own steps at no great cost."""
+        is_cheap = self._scattered.mixes_times or len(state.x) == 1
+        has_dense_output = can_step_apart(self._stepper.method) and is_cheap and not self._graph
+        if self.task.events is None and not has_dense_output:
+            return super().sample(state, t, times, tick)
+        passage = self._memberwise(state, t, float(times[-1]) - t)
+        x = passage.sample_at((times.cpu().double() - t).abs())
+        end, _ = passage.run(tick)
+        return end, without_broken(x, end)
+
+    @cached_property
+    def _scattered(self) -> ScatteredField:
+        t, x = self._start
+        return ScatteredField(self.system, t, x.nan_to_num(1))
+
+    def _memberwise(self, state: Tangent, t: float, span: float) -> MemberwisePassage:
+        self.system.require_inputs(t, t + span)
+        return MemberwisePassage(self._stepper, self._scattered, state, t, span)
 
     def _derivative(self, system: System, y: Tensor, clock: object = None) -> Tensor:
         return self._packing.derivative(partial(system.linearize, clock), y)

@@ -47,10 +47,24 @@ class Packing:
         parts += [stability.trace()[:, None]] if self.task.trace else []
         return torch.cat(parts + [(frame.mT @ v).flatten(1) for v in stretched], 1)
 
+    def error_ratios(
+        self, error: Tensor, y: Tensor, z: Tensor, rtol: float, atol: Tensor
+    ) -> Tensor:
+        """Each member's worst ratio of error to tolerance, in a step from y to z.
+
+        The state, each column and the sums have their own scales. It is infinite in place of NaN.
+        """
+        x, frame, sums = self.unpack(torch.maximum(y.abs(), z.abs()))
+        lengths = frame.amax(1, keepdim=True).expand_as(frame).mT.flatten(1)
+        allowed = torch.cat([rtol * x + atol[:, None], rtol * lengths, rtol * (1 + sums)], 1)
+        return (error.abs() / allowed).amax(1).nan_to_num(torch.inf, torch.inf)
+
     def orthonormalise(self, y: Tensor, coefficients: Tensor) -> tuple[Vectors, Tensor, Tensor]:
         """Also returns the growth, and how distorted each frame had become."""
         x, frame, sums = self.unpack(y)
         size, k, c = coefficients.shape
+        if not k:
+            return Vectors(x, frame, coefficients), sums, y.new_ones(size)
         if self.task.turns:
             q = polish(frame)
             growth = torch.cat([y.new_zeros(size, 2 * k + c), sums], 1)

@@ -1,0 +1,1 @@
+"""What an attractor is made of: orbits, equilibria, cycles, sections and basins."""

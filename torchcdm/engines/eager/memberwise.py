@@ -1,0 +1,238 @@
+"""The way of a batch through one span, with each member on its own steps, as in a kernel.
+
+Events need that, since a step ends at its member's crossing. It also gives dense output.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchcdm.engines import events as rules
+from torchcdm.engines.eager.adaptive import absolute_tolerance
+from torchcdm.engines.eager.crossings import CrossingSearch
+from torchcdm.engines.eager.own_steps import OwnStepper, Steps
+from torchcdm.engines.eager.passage import Stepper
+from torchcdm.engines.events import Crossings
+from torchcdm.engines.tangent import Growth, Tangent, Tick
+from torchcdm.fields.scattered import ScatteredField
+from torchcdm.methods import Iteration, Method, Tableau, control
+from torchcdm.status import Status
+
+
+def can_step_apart(method: Method) -> bool:
+    return isinstance(method, Tableau | Iteration)
+
+
+class _Pace(ABC):
+    """Chooses each member's steps. All its tensors are on the CPU."""
+
+    def __init__(self, stepper: Stepper, state: Tangent, span: float) -> None:
+        self._stepper, self._span = stepper, abs(span)
+        self.control = state.control.to("cpu", torch.float64, copy=True)
+        self.status = state.status.to("cpu", copy=True)
+        self.time = self.control.new_zeros(len(state.x))
+
+    @abstractmethod
+    def plan(self, member: Tensor) -> tuple[Tensor, Tensor]:
+        """The ends of these members' next steps, and their lengths."""
+
+    @abstractmethod
+    def judge(self, steps: Steps, own: OwnStepper, search: CrossingSearch | None) -> Tensor:
+        """Which steps are accepted."""
+
+    def move_on(self, steps: Steps) -> None:
+        self.time[steps.member] = steps.end
+
+
+class _EvenPace(_Pace):
+    def __init__(self, stepper: Stepper, state: Tangent, span: float, count: int) -> None:
+        super().__init__(stepper, state, span)
+        self._count, self._step = count, abs(span) / count
+        self._taken = torch.zeros_like(self.status)
+        self._cuts = torch.zeros_like(self.status)  # Of the present step.
+
+    def plan(self, member: Tensor) -> tuple[Tensor, Tensor]:
+        following = self._taken[member] + 1
+        end = (following.double() * self._step).where(following < self._count, self._span)
+        return end, (end - self.time[member]).where(self._cuts[member] > 0, self._step)
+
+    def judge(self, steps: Steps, own: OwnStepper, search: CrossingSearch | None) -> Tensor:
+        return torch.ones_like(steps.member, dtype=torch.bool)
+
+    def move_on(self, steps: Steps) -> None:
+        member, events = steps.member, self._stepper.packing.task.events
+        is_cut = steps.end < self.plan(member)[0]
+        self._taken[member] += ~is_cut
+        self._cuts[member] = (self._cuts[member] + 1) * is_cut
+        if events is not None:
+            most = rules.MOST_CROSSINGS_IN_STEP * len(events.directions)
+            self.status[self._cuts >= most] = Status.STALLED
+        super().move_on(steps)
+
+
+class _AdaptivePace(_Pace):
+    def __init__(self, stepper: Stepper, state: Tangent, span: float) -> None:
+        super().__init__(stepper, state, span)
+        self._next, self._longest, _, self._peak = self.control.unbind(1)
+        self._next[self._next == 0] = control.FIRST_STEP * self._span
+        self._collapsed_steps = torch.zeros_like(self.status)
+        self._size_before_collapse = self._peak.clone()
+
+    def plan(self, member: Tensor) -> tuple[Tensor, Tensor]:
+        start = self.time[member]
+        left = self._span - start
+        length = self._next[member].clamp(max=self._stepper.solver.dt or math.inf).minimum(left)
+        return (start + length).where(length < left, self._span), length
+
+    def judge(self, steps: Steps, own: OwnStepper, search: CrossingSearch | None) -> Tensor:
+        member, order = steps.member, self._stepper.method.order
+        size = steps.y[:, : own.n].abs().amax(1)
+        self._peak[member] = self._peak[member].maximum(size.cpu())
+        ratios = self._error_ratios(steps, own, size)
+        if search is not None:  # A bulge is of second order in the step.
+            longest = self._longest[member].clamp(min=control.FIRST_STEP * self._span)
+            counts = steps.length >= rules.FINEST_EVENT_STEP * longest
+            bulges = search.bulge_ratios().where(counts, rules.LEAST_BULGE)
+            ratios = ratios.maximum(bulges ** (order / 2))
+
+        accepted = ratios <= 1
+        self._longest[member] = self._longest[member].maximum(steps.length * accepted)
+        factor = control.SAFETY * ratios ** (-1 / order)
+        following = steps.length * factor.clamp(control.SMALLEST_FACTOR, control.LARGEST_FACTOR)
+        was_cut_short = accepted & (steps.end == self._span)
+        self._next[member] = self._next[member].where(was_cut_short, following)
+        self._watch_for_collapse(member, size.cpu().double(), ratios.isfinite())
+        return accepted
+
+    def _error_ratios(self, steps: Steps, own: OwnStepper, size: Tensor) -> Tensor:
+        solver, peak = self._stepper.solver, self._peak[steps.member]
+        is_trusted = (peak == 0) & (steps.length <= control.TRUSTED_STEP_FROM_ZERO * self._span)
+        atol = absolute_tolerance(solver, size, peak.to(size))
+        atol = atol.masked_fill(is_trusted.to(size.device), torch.inf)
+        rtol = self._stepper.method.tolerance_of_estimate(solver.tolerance(size.dtype))
+        ratios = self._stepper.packing.error_ratios(own.error(steps), steps.y, steps.z, rtol, atol)
+        return ratios.cpu().double()
+
+    def _watch_for_collapse(self, member: Tensor, size: Tensor, is_finite: Tensor) -> None:
+        """Fail the members whose steps have stayed collapsed, or can no longer move their time."""
+        step, beside_longest = (
+            self._next[member],
+            control.COLLAPSED_BESIDE_LONGEST * self._longest[member],
+        )
+        is_collapsed = step < beside_longest.clamp(min=control.COLLAPSED_BESIDE_SPAN * self._span)
+        self._collapsed_steps[member] = (self._collapsed_steps[member] + 1) * is_collapsed
+        size_before = self._size_before_collapse[member].where(is_collapsed, size)
+        self._size_before_collapse[member] = size_before
+
+        has_lasted = self._collapsed_steps[member] > control.MOST_COLLAPSED_STEPS
+        shortest = control.SHORTEST_STEP * self.time[member].clamp(
+            min=control.FIRST_STEP * self._span
+        )
+        has_failed = is_collapsed & (has_lasted | (step < shortest))
+        blows_up = (size > control.BLOW_UP_FACTOR * size_before) & (size >= self._peak[member])
+        cause = torch.where(blows_up | ~is_finite, Status.DIVERGED, Status.STALLED)
+        self.status[member] = cause * has_failed
+
+
+class MemberwisePassage:
+    """From t to t + span. The frames are factored after every step."""
+
+    def __init__(
+        self, stepper: Stepper, field: ScatteredField, state: Tangent, t: float, span: float
+    ) -> None:
+        if not can_step_apart(stepper.method):
+            raise ValueError(
+                f"method={stepper.solver.name!r} cannot stop at a crossing. Use a Runge–Kutta "
+                "method, such as 'dopri5' or 'rk4'."
+            )
+        self._packing, self._start, self._span = stepper.packing, state, abs(span)
+        self._own = OwnStepper(stepper, field, t, span)
+        count = stepper.problem.steps(stepper.solver, span)
+        self._pace = (
+            _AdaptivePace(stepper, state, span)
+            if count is None
+            else _EvenPace(stepper, state, span, count)
+        )
+        self._y = self._packing.pack(state.x, state.frame)
+        self._coefficients = state.coefficients.clone()
+        size, k, c = state.coefficients.shape
+        self._growth = state.control.new_zeros(size, 2 * k + c + self._packing.task.sums(k))
+        none = state.status[:0]
+        self._crossings = [Crossings(state.control[:0, 0], state.x[:0], none, none)]
+        self._samples: tuple[Tensor, Tensor] | None = None
+
+    def sample_at(self, elapsed: Tensor) -> Tensor:
+        """Room for the states (T, B, n) at these rising times, which `run` fills."""
+        x = self._start.x.new_full((len(elapsed), *self._start.x.shape), torch.nan)
+        x[elapsed == 0] = self._start.x
+        self._samples = elapsed, x
+        return x
+
+    def run(self, tick: Tick | None) -> tuple[Tangent, Growth]:
+        pace = self._pace
+        while len(
+            member := ((pace.status == Status.OK) & (pace.time < self._span)).nonzero()[:, 0]
+        ):
+            self._attempt(member)
+            if tick is not None:
+                tick(float(pace.time[member].min()) / self._span)
+        return self._ending()
+
+    def crossings(self) -> Crossings:
+        return Crossings.joined(self._crossings)
+
+    def _attempt(self, member: Tensor) -> None:
+        pace, events = self._pace, self._packing.task.events
+        steps = self._own.take(member, pace.time[member], *pace.plan(member), self._y[member])
+        search = None if events is None else CrossingSearch(events, self._own, steps)
+        accepted = pace.judge(steps, self._own, search)
+        fired = None if search is None else search.stop_at_crossings(accepted)[accepted]
+        steps = steps if accepted.all() else steps[accepted]
+        pace.move_on(steps)
+        if self._samples is not None:
+            self._write_samples(steps, *self._samples)
+        y = steps.z if fired is None or not fired.any() else self._pass_crossings(steps, fired)
+        self._orthonormalise(steps.member, y)
+
+    def _pass_crossings(self, steps: Steps, fired: Tensor) -> Tensor:
+        """The packed states that go on from steps which have ended on the events that `fired`."""
+        rows, event = fired.nonzero().unbind(1)
+        t = self._own.clock(steps.end[rows]).to(self._start.control)
+        member, event = steps.member[rows].to(t.device), event.to(t.device)
+        self._crossings.append(Crossings(t, steps.z[rows, : self._own.n], member, event))
+        return steps.z
+
+    def _write_samples(self, steps: Steps, elapsed: Tensor, x: Tensor) -> None:
+        first = torch.searchsorted(elapsed, steps.start, right=True)
+        counts = torch.searchsorted(elapsed, steps.end, right=True) - first
+        rows = torch.repeat_interleave(counts)
+        if len(rows):
+            places = (
+                torch.arange(len(rows), device="cpu") + (first + counts - counts.cumsum(0))[rows]
+            )
+            x[places, steps.member[rows]] = self._own.interpolate(steps, rows, elapsed[places])
+
+    def _orthonormalise(self, member: Tensor, y: Tensor) -> None:
+        vectors, growth, distortions = self._packing.orthonormalise(y, self._coefficients[member])
+        self._y[member] = self._packing.pack(vectors.x, vectors.frame)
+        self._coefficients[member] = vectors.coefficients
+        self._growth[member] += growth
+        is_broken = distortions.isnan() | ~vectors.x.isfinite().all(1)
+        self._pace.status[member[is_broken.cpu()]] = Status.DIVERGED
+
+    def _ending(self) -> tuple[Tangent, Growth]:
+        """With NaN for the members that failed."""
+        start, failed = self._start, self._pace.status != Status.OK
+        for values in (self._y, self._coefficients, self._growth):
+            values[failed] = torch.nan
+        x, frame, _ = self._packing.unpack(self._y)
+        state = replace(start, x=x, frame=frame, coefficients=self._coefficients)
+        state = replace(
+            state,
+            status=self._pace.status.to(start.status),
+            control=self._pace.control.to(start.control),
+        )
+        return state, Growth(self._growth.to(x.dtype), *self._coefficients.shape[1:])
