@@ -18,7 +18,7 @@ GUIDE = Path(__file__).parents[2] / "docs" / "contributing.md"
 def own_rules(monkeypatch):
     """Rules and sources that a test adds do not outlast it."""
     before = dict(rules.REAL_RULES)
-    monkeypatch.setattr(source, "_sources", type(source._sources)())
+    monkeypatch.setattr(source, "_sources", type(source._sources)(size=1))
     yield
     rules.REAL_RULES.clear()
     rules.REAL_RULES.update(before)

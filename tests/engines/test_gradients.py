@@ -9,7 +9,7 @@ from torch import nn
 import torchcdm as cdm
 from tests.compiler.catalogue import FAMILIES, SIZE, as_field
 from torchcdm.engines import Tangent, Task, select_engine
-from torchcdm.engines.compiled import source
+from torchcdm.engines.compiled import derivative, source
 from torchcdm.fields import bind
 from torchcdm.methods import Solver
 
@@ -184,7 +184,7 @@ def test_a_tensor_that_is_made_from_weights_and_then_written_to():
     bias, x = randn(3).requires_grad_(), randn(2, 3)
 
     def field(x):
-        rates = bias.exp()
+        rates = 2 * bias.exp()
         rates[0] = x[1] * bias[2]
         rates += x.sin()
         return -rates * x
@@ -270,6 +270,33 @@ def test_a_loop_compiles_by_its_third_call_and_sees_every_change(monkeypatch):
         weights[0].data += 0.1
         field.gain = field.gain + 0.5
     assert written == [2]
+
+
+def test_a_loop_traces_the_derivative_only_at_first(monkeypatch):
+    traced, products = [], derivative._products
+    monkeypatch.setattr(derivative, "_products", lambda *args: traced.append(1) or products(*args))
+    field = network(width=7)
+    for size in (2, 3, 4):
+        penalty(field, randn(size, 3), "fused", horizon=0.3, dt=0.1, k=2).backward()
+    assert len(traced) == 2  # With gradients, and without them for the check of the step.
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda w, now: lambda x: -x.abs().pow(w) * x,  # Its derivative computes w − 1.
+        lambda w, now: lambda x: (x * now["gain"]).sin() * w,
+        lambda w, now: lambda x: x.sin() * w if now["gain"] < 2 else x.cos() * w,
+        lambda w, now: lambda x: x.sin() * (w if now["gain"] < 2 else w.detach()) - x * w,
+        lambda w, now: lambda x: (x @ w.outer(w)[:, :2]).sin() @ w.outer(w)[:2],
+    ],
+)
+def test_a_kept_trace_is_never_stale(make):
+    w, now, x = torch.ones(3, dtype=torch.float64, requires_grad=True), {}, randn(2, 3) / 2
+    field = cdm.Field(make(w, now), batched=False)
+    for now["gain"] in (1.5, 1.5, 2.5):
+        assert_engines_agree(lambda e: penalty(field, x, e, horizon=0.2, dt=0.02, k=2), [w])
+        w.data += 0.25
 
 
 def test_the_same_seed_gives_the_same_bits_on_several_threads():

@@ -8,9 +8,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchcdm.compiler.trace import Trace
+from torchcdm.fields.kernels.plain import writes_in_place
 
 _DETERMINANTS = (torch.det, torch.linalg.det, Tensor.det)
 _DETACHES = (torch.detach, Tensor.detach, Tensor.data.__get__)  # type: ignore[attr-defined]
+_UNTRACKED_SPLITS = (Tensor.unsafe_chunk, Tensor.unsafe_split)  # Their parts do not know the whole.
 _LARGEST_EXPANDED_DETERMINANT = 3  # Its cofactors are exact even where the matrix is singular.
 
 
@@ -22,18 +24,28 @@ class Rewrites(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: object, args: Any = (), kwargs: Any = None
     ) -> Any:
-        if self._trace.learns and self._trace.is_live((args, kwargs)):
-            if func in _DETACHES:  # A view would leave no mark on the trace.
+        trace = self._trace
+        cuts = func in _DETACHES or not torch.is_grad_enabled()
+        if (cuts or func is Tensor.register_hook) and trace.is_live((args, kwargs)):
+            trace.hides_derivative = True
+            if trace.learns and func in _DETACHES:  # A view would leave no mark on the trace.
                 return torch.detach_copy(args[0].detach())
-            if not torch.is_grad_enabled():
-                self._trace.refuse("it has a part under no_grad, or a custom autograd.Function")
-            if _writes_in_place(func) and isinstance(args[0], Tensor):
-                self._trace.expect_write(args[0])
+            if trace.learns and not torch.is_grad_enabled():
+                trace.refuse("it has a part under no_grad, or a custom autograd.Function")
+        if trace.learns and self._leads_to_a_write(func, args):
+            trace.expect_write(args[0])
         if func is Tensor.__getitem__:
             return self._indexed(*args)
         if func in _DETERMINANTS and args and self._trace.is_live(args[0]):
             return _determinant(args[0])
         return func(*args, **(kwargs or {}))
+
+    def _leads_to_a_write(self, func: Callable[..., Any], args: Any) -> bool:
+        """Whether something that depends on the sources may be written to the first argument."""
+        if func in _UNTRACKED_SPLITS:
+            return True
+        is_write = writes_in_place(func) and args and isinstance(args[0], Tensor)
+        return bool(is_write and self._trace.is_live(args))
 
     def _indexed(self, tensor: Tensor, index: object) -> Tensor:
         """torch turns an index with no axes into a Python number. Give it an axis instead."""
@@ -51,12 +63,6 @@ class Rewrites(TorchFunctionMode):
         if not isinstance(item, Tensor) or item.ndim:
             return False
         return item.dtype in (torch.int64, torch.int32) and self._trace.is_live(item)
-
-
-def _writes_in_place(func: Callable[..., Any]) -> bool:
-    """Operators such as `+=` arrive under the names of their methods."""
-    name = getattr(func, "__name__", "")
-    return name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
 
 
 def _axis_of(items: Sequence[object], place: int, ndim: int) -> int:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch._ops import OpOverload
 
 from torchcdm.compiler.rules import Call
-from torchcdm.compiler.weights import Learnt, Weight, weights_of
+from torchcdm.compiler.weights import Origin, Weight, weights_of
 from torchcdm.fields.replay.tape import written_by
 from torchcdm.fields.tracing import Tracer, aten, storage, tensors_in
 
@@ -28,7 +28,9 @@ class Trace(Tracer):
         self.learns = learns
         self._copies: dict[Hashable, Tensor] = {}
         self._before_writes: dict[int, Tensor] = {}  # By storage, flat, and with their graphs.
-        self.originals: dict[int, tuple[Tensor, Learnt | None]] = {}  # By the storage of each copy.
+        self.origins: dict[int, Origin] = {}  # These two are by the storage of each copy.
+        self.constants: dict[int, Tensor] = {}
+        self.hides_derivative = False  # Whether the calls of a value leave its derivative open.
 
     def record(self, func: OpOverload, args: Any, kwargs: dict[str, Any]) -> Any:
         if func.is_view or torch.Tag.inplace_view in func.tags:
@@ -72,11 +74,13 @@ class Trace(Tracer):
         """A constant that is written to, as `torch.zeros(n)` often is, begins with its values."""
         if self.is_live(target) or target.layout != torch.strided:
             return
-        if self.learns and target.requires_grad and storage(target) not in self._before_writes:
-            self.refuse("it writes in place to a tensor that is made from its weights")
         length = target.untyped_storage().nbytes() // target.element_size()
         whole = _alias(target.as_strided((length,), (1,), 0))
-        values = self._constant(self._before_writes.get(storage(target), whole))
+        before = self._before_writes.get(storage(target), whole)
+        has_history = before is not whole and torch.equal(before, whole)
+        if self.learns and target.requires_grad and not has_history:
+            self.refuse("it writes in place to a tensor that is made from its weights")
+        values = self._constant(before if has_history else whole)
         self.calls.append(Call(aten.copy_.default, [whole, values], {}, [whole]))
         self._live.add(storage(target))
 
@@ -95,7 +99,9 @@ class Trace(Tracer):
         copy = self._copies.get(key)
         if copy is None or not all(map(torch.equal, _dense_parts(copy), _dense_parts(tensor))):
             copy = self._copies[key] = _copy(tensor)
-            self.originals[storage(copy)] = copy, Learnt.of(tensor) if is_learnt else None
+            version = tensor._version if is_learnt else None
+            self.origins[storage(copy)] = Origin(tensor, storage(tensor), version)
+            self.constants[storage(copy)] = copy
         return copy
 
 
@@ -124,13 +130,14 @@ class Function:
         self.calls = needed_for(list(self.outputs.values()), trace.calls)
         read = tensors_in([*((call.args, call.kwargs) for call in self.calls), self.outputs])
         places = dict.fromkeys(map(storage, read))
-        self._constants = [trace.originals[place] for place in places if place in trace.originals]
+        self.constants = [trace.constants[place] for place in places if place in trace.constants]
+        self.weights: list[Weight] = [
+            weight
+            for copy in filter(_is_inexact, self.constants)
+            for weight in weights_of(copy, trace.origins[storage(copy)].is_learnt)
+        ]
 
     @cached_property
-    def weights(self) -> list[Weight]:
-        inexact = [pair for pair in self._constants if _is_inexact(pair[0])]
-        return [weight for copy, original in inexact for weight in weights_of(copy, original)]
-
     def digest(self) -> bytes:
         """Equal for two functions only if they differ in nothing but their weights' values."""
         numbers: dict[int, int] = {}
@@ -149,7 +156,7 @@ class Function:
         lines.append(described(list(self.outputs.items())))
         lines.append([(described(weight.copy), weight.form()) for weight in self.weights])
         hashed = hashlib.sha256(repr(lines).encode())
-        for copy, _ in self._constants:
+        for copy in self.constants:
             for part in self._other_values(copy):
                 widest = torch.promote_types(part.dtype, torch.float64)
                 hashed.update(part.cpu().to(widest).numpy().tobytes())

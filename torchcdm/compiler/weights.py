@@ -8,17 +8,19 @@ import torch
 from torch import Tensor
 
 from torchcdm.compiler.refusal import Unfusable
+from torchcdm.fields.tracing import storage
 
 
-class Learnt(NamedTuple):
-    """A tensor that wants a gradient, and its version when it was read."""
+class Origin(NamedTuple):
+    """The tensor that a constant was copied from, with its storage and version at the time."""
 
     tensor: Tensor
-    version: int
+    place: int
+    version: int | None  # Only if it is learnt.
 
-    @classmethod
-    def of(cls, tensor: Tensor) -> "Learnt":
-        return cls(tensor, tensor._version)
+    @property
+    def is_learnt(self) -> bool:
+        return self.version is not None
 
     @property
     def has_another_history(self) -> bool:
@@ -31,17 +33,13 @@ class Weight:
 
     Attributes:
         copy: its values when they were read. The traced calls hold views of this.
-        original: the tensor that its gradient belongs to, if it wants one.
+        is_learnt: whether the tensor that it was copied from wants a gradient.
         part: 0 for a real part, 1 for an imaginary part, and None for a real tensor.
     """
 
     copy: Tensor
-    original: Learnt | None
+    is_learnt: bool
     part: int | None
-
-    @property
-    def is_learnt(self) -> bool:
-        return self.original is not None
 
     def form(self) -> Hashable:
         return self.copy.shape, self.copy.stride(), self.part, self.is_learnt
@@ -53,20 +51,20 @@ class Weight:
         return torch.view_as_real(tensor.resolve_conj())[..., self.part]
 
 
-def weights_of(copy: Tensor, original: Learnt | None) -> Iterator[Weight]:
+def weights_of(copy: Tensor, is_learnt: bool) -> Iterator[Weight]:
     """A part that is all 0 or all 1 is no weight, unless it is learnt: it saves arithmetic."""
     for part in (0, 1) if copy.is_complex() else (None,):
-        weight = Weight(copy, original, part)
-        if original is not None or not _is_zero_or_one(weight.of(copy)):
+        weight = Weight(copy, is_learnt, part)
+        if is_learnt or not _is_zero_or_one(weight.of(copy)):
             yield weight
 
 
-def joined(weights: list[Weight], like: Tensor) -> Tensor:
-    """All their values in one vector, through which gradients reach the originals."""
-    originals = [weight.original for weight in weights if weight.original is not None]
-    if any(original.has_another_history for original in originals):
+def joined(weights: list[Weight], origins: dict[int, Origin], like: Tensor) -> Tensor:
+    """All their values in one vector, through which gradients reach their origins."""
+    learnt = [origins[storage(weight.copy)] for weight in weights if weight.is_learnt]
+    if any(origin.has_another_history for origin in learnt):
         raise Unfusable("the field changes a learnt tensor in place after reading it")
-    return _Joined.apply(weights, like.detach(), *(original.tensor for original in originals))
+    return _Joined.apply(weights, like.detach(), *(origin.tensor for origin in learnt))
 
 
 class _Joined(torch.autograd.Function):

@@ -13,6 +13,7 @@ import stat
 import subprocess
 import tempfile
 import threading
+from collections.abc import Hashable
 from contextlib import suppress
 from pathlib import Path
 
@@ -29,8 +30,8 @@ _FLAGS = [
     "-fno-tree-slp-vectorize",  # It gains nothing here, and can take GCC half a minute.
 ]
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_loaded: dict[str, ctypes.CDLL] = {}
-_building: dict[str, threading.Lock] = {}  # Threads that want one kernel wait for one build.
+_loaded: dict[Hashable, ctypes.CDLL] = {}
+_building: dict[Hashable, threading.Lock] = {}  # Threads that want one kernel wait for one build.
 
 
 def vector_bytes() -> int:
@@ -53,12 +54,12 @@ def load_library(source: str) -> ctypes.CDLL:
     """The compiled source. It is built once for each source, compiler and processor."""
     compiler = _find_compiler()
     program = Path(compiler[0]).resolve()
-    identity = (source, _FLAGS, compiler, str(program), program.stat().st_mtime_ns, _processor())
-    key = hashlib.sha256(repr(identity).encode()).hexdigest()[:40]
-    with _building.setdefault(key, threading.Lock()):
-        if key not in _loaded:
-            _loaded[key] = _load(_cache_folder() / f"{key}.so", compiler, source)
-    return _loaded[key]
+    identity = (source, *_FLAGS, *compiler, str(program), program.stat().st_mtime_ns, _processor())
+    with _building.setdefault(identity, threading.Lock()):
+        if identity not in _loaded:
+            name = hashlib.sha256(repr(identity).encode()).hexdigest()[:40]
+            _loaded[identity] = _load(_cache_folder() / f"{name}.so", compiler, source)
+    return _loaded[identity]
 
 
 def _load(path: Path, compiler: list[str], source: str) -> ctypes.CDLL:

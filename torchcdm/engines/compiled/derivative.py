@@ -1,5 +1,7 @@
 """Trace one member's field with one column of its frame, as a program for the compiler."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,14 +11,20 @@ from torch import Tensor
 from torchcdm.compiler import Function, Program, Rewrites, Trace, Unfusable, lower
 from torchcdm.compiler.ops.reduction import fold
 from torchcdm.compiler.primitives.elementwise import ADD
+from torchcdm.compiler.reuse import Extension, Literals
 from torchcdm.compiler.values import Values
+from torchcdm.compiler.weights import joined
 from torchcdm.engines.tangent import Task
 from torchcdm.fields import Stability, System
 from torchcdm.fields.probes import nearby, noise
 from torchcdm.fields.tracing import Untraceable
+from torchcdm.recent import Recent
 
 _PER_COLUMN = ("v", "velocity", "observed", "image")
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+_KEPT_TRACES = 16
+_kept: Recent[Extension] = Recent(_KEPT_TRACES)
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,7 @@ class TracedDerivative:
     """
 
     function: Function
+    weights: Tensor  # Their present values, with a graph. Those in `function` may be old.
     eps: float  # The coarsest precision that the eager field uses.
 
     def program(self, width: int) -> Program:
@@ -59,33 +68,53 @@ def trace_derivative(
 
     x.requires_grad_(learns)
     trace = Trace((tensor for tensors in inputs.values() for tensor in tensors), learns)
+
+    def field(states: Tensor) -> Tensor:
+        with Rewrites(trace):
+            return replace(system, watch=trace.watch).evaluate(clock, states)
+
+    with _recording(trace):
+        stability = Stability(field, x, system.plan.route, graph=learns)
+        # All of the user's code runs here, on every call.
+        values = {"f": stability.value, "events": x.new_zeros(0)}
+        if task.events is not None:
+            own = {name: batch[0] for name, batch in system.params.items()}
+            with Rewrites(trace), trace.watch:
+                values["events"] = task.events.function.of_member(inputs["t"][0].to(x), x[0], own)
+    value = Function(trace, inputs, values)
+    key = value.digest, task.generator, task.observable, task.trace, system.plan.route, learns
+    if not trace.hides_derivative and (kept := _kept.get(key)):
+        function, weights = kept.function, kept.weights_after(value)
+    else:
+        with _recording(trace), Literals(trace) as literals:
+            results = _products(stability, task, v)
+        function = Function(trace, inputs, values | results)
+        weights, extension = function.weights, Extension.of(value, function, trace, literals)
+        if extension and not trace.hides_derivative:
+            _kept.keep(key, extension)
+    eps = max(trace.watch.eps, torch.finfo(x.dtype).eps)
+    return TracedDerivative(function, joined(weights, trace.origins, like=x), eps)
+
+
+def _products(stability: Stability, task: Task, v: Tensor) -> dict[str, Tensor]:
+    found = dict.fromkeys(("velocity", "observed", "image"), v.new_zeros(0))
+    if v.numel():
+        found |= zip(("velocity", "observed"), task.velocities(stability, v), strict=False)
+    if task.trace:
+        found["image"] = replace(task, generator=Stability.apply).velocities(stability, v)[0]
+    return found
+
+
+@contextmanager
+def _recording(trace: Trace) -> Iterator[None]:
     try:
         with trace:
-            with Rewrites(trace):
-                stability = replace(system, watch=trace.watch).linearize(clock, x)
-            results = {"f": stability.value}
-            if length:
-                results |= zip(
-                    ("velocity", "observed"), task.velocities(stability, v), strict=False
-                )
-            if task.trace:
-                results["image"] = replace(task, generator=Stability.apply).velocities(
-                    stability, v
-                )[0]
-            if task.events is not None:
-                own = {name: values[0] for name, values in system.params.items()}
-                with Rewrites(trace), trace.watch:
-                    results["events"] = task.events.function.of_member(
-                        inputs["t"][0].to(x), x[0], own
-                    )
+            yield
         trace.require_complete()
     except Untraceable as reason:
         raise Unfusable(f"the field does not trace: {reason}") from None
     except Exception as error:  # Only the user's code and torch's derivatives of it ran.
         raise Unfusable(f"the field does not trace: {error!r:.200}") from error
-    names = ("f", "velocity", "observed", "image", "events")
-    function = Function(trace, inputs, {name: results.get(name, x.new_zeros(0)) for name in names})
-    return TracedDerivative(function, max(trace.watch.eps, torch.finfo(x.dtype).eps))
 
 
 def with_branch(program: Program, wanted: bool) -> Program:

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from weakref import WeakKeyDictionary
 
 import torch
 
@@ -24,6 +25,8 @@ _REVERSE_OVER_FORWARD = 4  # In time.
 
 Arguments = tuple[int, ...]  # After the job: two addresses, and then counts.
 
+_texts: WeakKeyDictionary[KernelSource, str] = WeakKeyDictionary()
+
 
 class HostRunner(Runner):
     target = Host
@@ -33,8 +36,9 @@ class HostRunner(Runner):
     def __init__(self, source: KernelSource, device: torch.device) -> None:
         target = source.shape.target
         assert isinstance(target, Host)
-        text = source.text((_TEAM if source.team > 1 else ALONE) + _WATCHED, _ENTRY)
-        self._library = target.build(text)
+        if source not in _texts:
+            _texts[source] = source.text((_TEAM if source.team > 1 else ALONE) + _WATCHED, _ENTRY)
+        self._library = target.build(_texts[source])
         self._source = source
         self._threads = max(torch.get_num_threads(), source.team)
         self._pool = ThreadPoolExecutor(self._threads)

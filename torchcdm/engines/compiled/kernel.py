@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchcdm.compiler import Function, Unfusable
-from torchcdm.compiler.weights import joined
 from torchcdm.engines.compiled import job as c
 from torchcdm.engines.compiled.crossings import CrossingLog
 from torchcdm.engines.compiled.cuda import CudaRunner
@@ -37,10 +36,11 @@ class Samples:
 
 
 class Compilation(NamedTuple):
-    """A source, which many calls may share, and one call's trace, which holds its weights."""
+    """A source, which many calls may share, its trace, and the weights of one call."""
 
     source: KernelSource
     function: Function
+    weights: Tensor
 
 
 def compile_field(
@@ -75,15 +75,14 @@ def compile_field(
         gradient=gradient,
         directions=() if task.events is None else task.events.directions,
     )
-    return Compilation(write_kernel(derivative, shape), derivative.function)
+    return Compilation(write_kernel(derivative, shape), derivative.function, derivative.weights)
 
 
 class Kernel:
     def __init__(self, compilation: Compilation, problem: Problem, task: Task, x: Tensor) -> None:
-        self.source, self.function = compilation
+        self.source, self.function, self.weights = compilation
         self.problem, self.task = problem, task
         self.runner = RUNNERS[x.device.type](self.source, x.device)
-        self.weights = joined(self.function.weights, like=x)
         field, x = self.source.field, x.detach()
         self._pool = x.new_tensor(field.pool)
         self._pool[field.weight_places] = self.weights.detach()[field.weight_indices]

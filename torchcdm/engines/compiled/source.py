@@ -1,9 +1,6 @@
 """The whole text of a kernel: its sizes, the field, the method, and the time loop."""
 
 import math
-import threading
-from collections import OrderedDict
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from types import ModuleType
 
@@ -20,6 +17,7 @@ from torchcdm.engines.compiled.job import DECLARATIONS
 from torchcdm.engines.compiled.stages import write_method, write_reverse
 from torchcdm.engines.tangent import Task
 from torchcdm.methods import Method, control
+from torchcdm.recent import Recent
 from torchcdm.status import Status
 
 # Up to so many numbers in a packed state, and so many computed by the field, a member fits in the
@@ -163,26 +161,18 @@ class KernelSource:
         }
 
 
-_sources: OrderedDict[Hashable, KernelSource | Unfusable] = OrderedDict()
-_sources_lock = threading.Lock()
+_sources: Recent[KernelSource | Unfusable] = Recent(_KEPT_SOURCES)
 
 
 def write_kernel(derivative: TracedDerivative, shape: Shape) -> KernelSource:
     """A source is reused only for a trace with the same operations. Only weights may differ."""
     task = Task(trace=shape.task.trace)  # The rest of the task is in the trace.
-    trace = derivative.function.digest(), derivative.eps
+    trace = derivative.function.digest, derivative.eps
     key = trace, replace(shape, task=task), shape.task.turns, shape.target.width
-    with _sources_lock:
-        source = _sources.get(key)
     try:
-        source = source or _written(derivative, shape)
+        source = _sources.get(key) or _sources.keep(key, _written(derivative, shape))
     except Unfusable as refusal:  # Each step of a training loop would meet it again.
-        source = Unfusable(str(refusal), refusal.fault)
-    with _sources_lock:
-        _sources[key] = source
-        _sources.move_to_end(key)
-        if len(_sources) > _KEPT_SOURCES:
-            _sources.popitem(last=False)
+        source = _sources.keep(key, Unfusable(str(refusal), refusal.fault))
     if isinstance(source, Unfusable):
         raise Unfusable(str(source), source.fault)
     return source

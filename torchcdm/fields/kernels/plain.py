@@ -36,7 +36,7 @@ class _Plain(TorchFunctionMode):
         try:
             return run(*args, **(kwargs or {}))
         except (RuntimeError, ValueError):
-            written = args[:1] if _writes_in_place(func) else ()
+            written = args[:1] if writes_in_place(func) else ()
             dtype = _real_dtype(written[0], self.dtype) if written else self.dtype
             rest, named = tree_map_only(
                 Tensor, partial(_cast, dtype), (args[len(written) :], kwargs or {})
@@ -63,7 +63,7 @@ def _with_plain_attention(
         return redispatch_function(func, types, args, kwargs)
 
 
-def _writes_in_place(func: Callable[..., object]) -> bool:
+def writes_in_place(func: Callable[..., object]) -> bool:
     name = getattr(func, "__name__", "")
     if name.endswith("__"):
         return name == "__setitem__" or name.startswith("__i")

@@ -7,6 +7,7 @@ from torchcdm.fields.tracing.tracer import (
     aten,
     draws_random_numbers,
     is_traced,
+    reads_only_a_shape,
     storage,
     unwrapped,
 )
@@ -22,6 +23,7 @@ __all__ = [
     "called_by_a_solver",
     "draws_random_numbers",
     "is_traced",
+    "reads_only_a_shape",
     "storage",
     "tensors_in",
     "unwrapped",

@@ -1,7 +1,4 @@
-"""Follow one eager call, operation by operation, to see what depends on its inputs.
-
-A trace takes about as long as a few calls, so none is kept from one run to the next.
-"""
+"""Follow one eager call, operation by operation, to see what depends on its inputs."""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -45,7 +42,8 @@ def unwrapped(tensor: Tensor) -> Tensor:
 
 def storage(tensor: Tensor) -> int:
     """The identity of a tensor's memory, which its views share."""
-    tensor = unwrapped(tensor)
+    if torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = unwrapped(tensor)
     return tensor.untyped_storage()._cdata if torch._C._has_storage(tensor) else id(tensor)
 
 
@@ -88,7 +86,7 @@ class Tracer(ThreadMode):
         kwargs: dict[str, object] | None = None,
     ) -> Any:
         kwargs = kwargs or {}
-        if func.overloadpacket in _LIKE:
+        if reads_only_a_shape(func):
             return func(*args, **kwargs)
         given = {storage(tensor) for tensor in tensors_in((args, kwargs))}
         if given.isdisjoint(self._live):
@@ -111,7 +109,9 @@ class Tracer(ThreadMode):
         return func(*args, **kwargs)
 
     def is_live(self, value: object) -> bool:
-        return any(storage(tensor) in self._live for tensor in tensors_in(value))
+        if isinstance(value, Tensor):
+            return storage(value) in self._live
+        return not self._live.isdisjoint(map(storage, tensors_in(value)))
 
     @property
     def shows_every_call(self) -> bool:
@@ -141,6 +141,10 @@ class Tracer(ThreadMode):
 def _tags(func: OpOverload) -> frozenset[torch.Tag]:
     """A list of tags is slow to search, and is searched for every operation."""
     return frozenset(func.tags)
+
+
+def reads_only_a_shape(func: OpOverload) -> bool:
+    return func.overloadpacket in _LIKE
 
 
 def draws_random_numbers(func: OpOverload) -> bool:
