@@ -90,13 +90,16 @@ class Arena:
     _ALIGNMENT = 16  # Scalars, which is at least a cache line and a vector.
     _GAP = 48  # After each array, so that those of equal length do not compete in the cache.
 
-    def __init__(self) -> None:
+    def __init__(self, for_cache: bool) -> None:
+        """A warp's shared memory is scarce, and is no cache, so its arrays need no gaps."""
+        self._for_cache = for_cache
         self.size = 0
         self._taken: list[tuple[int, int]] = []
 
     def take(self, size: int) -> int:
         """The lowest offset at which so many scalars fit."""
-        size += -size % self._ALIGNMENT + self._GAP
+        if self._for_cache:
+            size += -size % self._ALIGNMENT + self._GAP
         offset = 0
         for start, end in self._taken:
             if offset + size <= start:

@@ -14,6 +14,7 @@ from torchcdm.compiler.loops import Nest, find_nests
 from torchcdm.compiler.primitives import Elementwise, Ids, Node, Pointer, Primitive
 from torchcdm.compiler.primitives.elementwise import COPY
 from torchcdm.compiler.program import Program
+from torchcdm.compiler.refusal import Unfusable
 from torchcdm.compiler.schedule import Arena, inlined_nodes, order_steps, stored_sources
 from torchcdm.compiler.targets import Target
 
@@ -48,13 +49,15 @@ def write_functions(
     programs: Mapping[str, Program], columns: int, target: Target, small: bool, inline: bool
 ) -> Source:
     """A function for each named program of one graph. See `Target` for what a small one is."""
+    nodes = [node for program in programs.values() for node in program.nodes]
+    if target.has_warps and not small:
+        _require_warp_forms(nodes)
     pool, tables = _Appendix(target.width), _Appendix(1)
     writers = [
         _Writer(program, name, columns, target, small, pool, tables)
         for name, program in programs.items()
     ]
     lines = [line for writer in writers for line in writer.write("INLINE" if inline else "CALLED")]
-    nodes = [node for program in programs.values() for node in program.nodes]
     graph = next(iter(programs.values())).graph
     constants = pool.joined()
     places = np.flatnonzero(
@@ -69,6 +72,12 @@ def write_functions(
         tables=tables.joined(),
         work=max(writer.arena.size for writer in writers),
     )
+
+
+def _require_warp_forms(nodes: Iterable[Node]) -> None:
+    for node in nodes:
+        if not node.primitive.runs_in_warps:
+            raise Unfusable(f"its operation {type(node.primitive).__name__} has no form for a GPU")
 
 
 def definitions_of(primitives: Iterable[Primitive], target: Target) -> list[str]:
@@ -107,6 +116,29 @@ class _Access:
     column_stride: int = 0
 
 
+@dataclass(frozen=True)
+class _Statement:
+    """`result = function(*operands)`, in each column `c`, run `r` and turn `i` of a nest."""
+
+    nest: Nest
+    function: Elementwise
+    result: str
+    operands: list[str]
+
+    def nested(self) -> str:
+        """For one column."""
+        statement = self.function.statement(self.nest.length, self.result, *self.operands)
+        if self.nest.runs == 1:
+            return statement
+        if self.nest.length == 1 and self.function.can_be_inlined:
+            return f"EACH(r, {self.nest.runs}) {statement}"
+        return f"REPEAT(r, {self.nest.runs}) {statement}"
+
+    def over_warp(self, columns: int) -> str:
+        grid = f"GRID(c, {columns}, r, {self.nest.runs}, i, {self.nest.length})"
+        return f"{grid} {self.result} = {self.function.expression(*self.operands)};"
+
+
 class _Writer:
     def __init__(
         self,
@@ -123,7 +155,7 @@ class _Writer:
         self._inlined = inlined_nodes(program)
         self._arguments = {node: key for key, node in (program.inputs | program.outputs).items()}
         self._addresses = dict(self._arguments)
-        self.arena = Arena()
+        self.arena = Arena(for_cache=not target.has_warps)
         self._offsets: dict[Node, int] = {}
         self._scratch: list[int] = []
         self._pool, self._tables = pool, tables
@@ -192,14 +224,20 @@ class _Writer:
         if self._small:  # Only an array whose every index is known can live in registers.
             nests = [part for nest in nests for part in nest.without_tables()]
         pointers = {f"p{index}": access.pointer for index, access in enumerate(accesses)}
-        body = []
+        statements = []
         for nest in nests:
             result, *elements = self._elements(nest, accesses, pointers)
             filled = [expression.format(result, *elements) for expression in expressions]
-            body.append(_nested(nest, function, result, filled))
+            statements.append(_Statement(nest, function, result, filled))
+        self.call(self._loops(statements, node), **pointers)
+
+    def _loops(self, statements: list[_Statement], node: Node) -> list[str]:
+        if self.target.has_warps and not self._small:
+            return [statement.over_warp(self.columns(node)) for statement in statements]
+        lines = [statement.nested() for statement in statements]
         if node.per_column:
-            body = [f"REPEAT(c, {self._columns}) {{", *(f"  {line}" for line in body), "}"]
-        self.call(body, **pointers)
+            return [f"REPEAT(c, {self._columns}) {{", *(f"  {line}" for line in lines), "}"]
+        return lines
 
     def _expression(self, ids: Ids, accesses: list[_Access]) -> str:
         """C for these scalars, with a numbered gap for each element of an array that it reads."""
@@ -256,6 +294,8 @@ class _Writer:
 
     def _step_functions(self) -> list[str]:
         qualifier = "INLINE" if self._small else "SHARED"
+        if self.target.has_warps and not self._small and len(self._statements) > _STEPS_PER_PART:
+            qualifier = "NEVER_INLINED"  # NVRTC would inline them all, and take a minute.
         lines = []
         for (parameters, *body), name in self._functions.items():
             lines += _function(f"{qualifier} void {name}({parameters})", body)
@@ -272,18 +312,9 @@ class _Writer:
             body = []
             for first in range(0, len(self._statements), _STEPS_PER_PART):
                 name, part = f"{self._name}_part{first}", self._statements[first:][:_STEPS_PER_PART]
-                lines += _function(f"CALLED void {name}({parameters})", part)
+                lines += _function(f"NEVER_INLINED void {name}({parameters})", part)
                 body.append(f"{name}({', '.join(declarations)});")
         return lines + _function(f"{qualifier} void {self._name}({parameters})", body)
-
-
-def _nested(nest: Nest, function: Elementwise, result: str, operands: list[str]) -> str:
-    statement = function.statement(nest.length, result, *operands)
-    if nest.runs == 1:
-        return statement
-    if nest.length == 1 and function.can_be_inlined:
-        return f"EACH(r, {nest.runs}) {statement}"
-    return f"REPEAT(r, {nest.runs}) {statement}"
 
 
 def _function(head: str, body: Sequence[str]) -> list[str]:

@@ -23,6 +23,9 @@ LEAST_BUILD, _PER_LINE = 0.6, 0.002
 # A multiply-add on one whole vector, and a byte of weights that are too many for a core's cache.
 _PER_VECTOR, _PER_STREAMED_BYTE = 2e-10, 4e-11
 _CACHED_BYTES = 2**19
+# By its clock rate, one warp of a GPU needs about as long for so many additions as torch needs to
+# launch a derivative's operations, which then use the whole GPU.
+_MOST_FOR_A_WARP = 1e6
 
 # At the default tolerance, an adaptive method evaluates the field about so often in 1/rate of time.
 _EVALUATIONS_PER_RADIAN = 120
@@ -88,6 +91,8 @@ def is_faster_on_torch(source: KernelSource, members: int) -> bool:
 def _torch_wins(source: KernelSource, members: int, overhead: float) -> bool:
     """The kernel reads all the weights for each member, and torch only once for the batch."""
     target = source.shape.target
+    if target.has_warps:
+        return source.cost > _MOST_FOR_A_WARP
     weight_bytes = source.streamed_constants * target.dtype.itemsize
     if source.shape.gradient:
         weight_bytes *= _COPIES_WITH_GRADIENT

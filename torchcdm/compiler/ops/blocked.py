@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from torchcdm.compiler.graph import Graph, is_constant
+from torchcdm.compiler.ops import tiles
 from torchcdm.compiler.primitives import Ids, Input, Node, Pointer, Primitive, Writer
 from torchcdm.compiler.targets import Target, header
 
@@ -33,12 +34,13 @@ class _Blocked(Primitive):
     length: int
 
     runs_in_lanes = False
+    runs_in_warps = True
 
     def cost(self, node: Node) -> float:
         return node.size * self.depth
 
     def definitions(self, target: Target) -> Sequence[str]:
-        return [TEXT]
+        return [tiles.TEXT if target.has_warps else TEXT]
 
     def _rows_of(self, node: Node, writer: Writer) -> tuple[Ids, Ids]:
         """The offsets of the result's rows and of the left factor's, as (columns, batch, rows)."""
@@ -52,18 +54,15 @@ class _Blocked(Primitive):
     ) -> None:
         """A job is one right factor, with its rows (jobs, rows). `start` is C for its address."""
         jobs, rows = result_rows.shape
-        vectors = self.length // writer.target.width
         offsets = "right_offsets" if "right_offsets" in pointers else "0"
-        sizes = ", ".join(map(str, (rows, vectors, *_block_shape(rows, vectors))))
-        body = [
-            f"const Depth along = {{{self.depth}, {self.left_step}, {offsets}}};",
-            f"REPEAT(job, {jobs})",
-            f"  product(result, result_rows + {rows} * job, left, left_rows + {rows} * job,",
-            f"          {start}, along, {sizes});",
-        ]
+        along = f"const Depth along = {{{self.depth}, {self.left_step}, {offsets}}};"
+        if writer.target.has_warps:
+            loops = tiles.product_lines(jobs, rows, self.length, start)
+        else:
+            loops = _product_lines(jobs, rows, self.length // writer.target.width, start)
         # The restricted pointers all lead into `work`, but never to the same entries.
         writer.call(
-            body,
+            [along, *loops],
             result=Pointer("scalar", "work"),
             result_rows=writer.table(result_rows),
             left_rows=writer.table(left_rows),
@@ -95,9 +94,7 @@ class Dense(_Blocked):
             np.concatenate([rows.swapaxes(0, 1).reshape(batch, -1) for rows in part], 1)
             for part in zip(*parts, strict=True)
         )
-        width = writer.target.width
-        _, block_vectors = _block_shape(result_rows.shape[1], self.length // width)
-        edges = range(block_vectors * width, self.length, block_vectors * width)
+        edges = _panel_edges(result_rows.shape[1], self.length, writer.target)
         panels = [panel.reshape(batch, -1) for panel in np.split(self.weights, edges, 2)]
         self._write_jobs(
             result_rows,
@@ -212,6 +209,23 @@ def _column_offsets(node: Node | None, columns: Ids, writer: Writer) -> Ids:
     if node is None:
         return 0 * columns
     return writer.offset(node) + node.per_column * node.size * columns
+
+
+def _product_lines(jobs: int, rows: int, vectors: int, right: str) -> list[str]:
+    sizes = ", ".join(map(str, (rows, vectors, *_block_shape(rows, vectors))))
+    return [
+        f"REPEAT(job, {jobs})",
+        f"  product(result, result_rows + {rows} * job, left, left_rows + {rows} * job,",
+        f"          {right}, along, {sizes});",
+    ]
+
+
+def _panel_edges(rows: int, length: int, target: Target) -> Sequence[int]:
+    """Where weights are cut into the panels that a block reads. A warp reads whole rows."""
+    if target.has_warps:
+        return []
+    _, block_vectors = _block_shape(rows, length // target.width)
+    return range(block_vectors * target.width, length, block_vectors * target.width)
 
 
 def _block_shape(rows: int, vectors: int) -> tuple[int, int]:

@@ -15,7 +15,10 @@ _EXPONENTIAL = (_SERIES, header(__package__, "exponential.h"))
 _LOGARITHM = (_SERIES, header(__package__, "logarithm.h"))
 _SINE = (_SERIES, header(__package__, "sine.h"))
 
-_LIBM_SINES = "#define SINES(n, result, angle, turns) EACH(i, n) result = turns ? {}"
+_LIBM_SINES = """
+#define SINES(n, result, angle, turns) \\
+  EACH(i, n) result = turns ? LIBM(cos)(angle) : LIBM(sin)(angle)
+"""
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Sine(Libm):
 
     def definitions(self, target: Target) -> Sequence[str]:
         if target.has_vector_libm:
-            return [_LIBM_SINES.format("LIBM(cos)(angle) : LIBM(sin)(angle)")]
+            return [*super().definitions(target), _LIBM_SINES]
         return self.text
 
 

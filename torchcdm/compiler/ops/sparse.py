@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torchcdm.compiler.ops import blocked
+from torchcdm.compiler.ops import blocked, tiles
 from torchcdm.compiler.ops.product import is_unrolled
 from torchcdm.compiler.ops.reduction import sum_by_place
 from torchcdm.compiler.primitives import Ids, Node, Pointer, Primitive, Writer
@@ -30,6 +30,7 @@ class SparseProduct(Primitive):
     width: int
 
     runs_in_lanes = False
+    runs_in_warps = True
 
     @cached_property
     def _key(self) -> Hashable:
@@ -43,15 +44,27 @@ class SparseProduct(Primitive):
         return node.size / rows * (2 * len(self.entries) + _COPY_COST * (rows + self.width))
 
     def definitions(self, target: Target) -> Sequence[str]:
-        return _TEXT
+        return [tiles.TEXT] if target.has_warps else _TEXT
 
     def write(self, nodes: Sequence[Node], writer: Writer) -> None:
-        rows, lanes = len(self.row_ends), writer.target.width
+        rows = len(self.row_ends)
         results = np.concatenate([_starts(node, rows, writer) for node in nodes])
         sources = [writer.source(node.operands[0]) for node in nodes]
         vectors = np.concatenate(
             [_starts(source, self.width, writer) for source in sources if source]
         )
+        write = self._write_for_warp if writer.target.has_warps else self._write_interleaved
+        write(results, vectors, writer)
+
+    def _write_for_warp(self, results: Ids, vectors: Ids, writer: Writer) -> None:
+        body = [
+            f"GRID(unused, 1, v, {len(vectors)}, i, {len(self.row_ends)})",
+            "  all[results[v] + i] = sparse_row(row_ends, columns, entries, i, all + vectors[v]);",
+        ]
+        writer.call(body, **self._pointers(results, vectors, writer))
+
+    def _write_interleaved(self, results: Ids, vectors: Ids, writer: Writer) -> None:
+        rows, lanes = len(self.row_ends), writer.target.width
         at_once = _MOST_SUMS * lanes
         interleaved = writer.scratch(
             self.width * min(at_once, len(vectors) + -len(vectors) % lanes)
@@ -63,16 +76,18 @@ class SparseProduct(Primitive):
                 f"const SparseMatrix matrix = {{row_ends, columns, entries, {sizes}}};",
                 f"sparse_product(all, results, vectors, matrix, interleaved, {given});",
             ]
-            writer.call(
-                body,
-                all=Pointer("scalar", "work"),
-                results=writer.table(results[part]),
-                vectors=writer.table(vectors[part]),
-                row_ends=writer.table(self.row_ends),
-                columns=writer.table(self.columns),
-                entries=writer.pool(self.entries),
-                interleaved=interleaved,
-            )
+            pointers = self._pointers(results[part], vectors[part], writer)
+            writer.call(body, **pointers, interleaved=interleaved)
+
+    def _pointers(self, results: Ids, vectors: Ids, writer: Writer) -> dict[str, Pointer]:
+        return {
+            "all": Pointer("scalar", "work"),
+            "results": writer.table(results),
+            "vectors": writer.table(vectors),
+            "row_ends": writer.table(self.row_ends),
+            "columns": writer.table(self.columns),
+            "entries": writer.pool(self.entries),
+        }
 
 
 @sparse_rule("mm", "mv")

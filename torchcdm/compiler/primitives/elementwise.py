@@ -26,6 +26,7 @@ class Elementwise(Primitive):
     text: tuple[str, ...] = ()
 
     reads_memory = False
+    runs_in_warps = True
 
     def expression(self, *operands: str) -> str:
         return f"r_{self.name}({', '.join(operands)})"

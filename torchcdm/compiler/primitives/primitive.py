@@ -80,6 +80,7 @@ class Primitive(ABC):
 
     reads_memory: ClassVar[bool] = True  # Whether its operands must be stored, not inlined.
     runs_in_lanes: ClassVar[bool] = True  # Whether a small program can hold it.
+    runs_in_warps: ClassVar[bool] = False  # Whether its text keeps the rules of `targets/warp.h`.
     sums_columns: ClassVar[bool] = False  # Whether it has one value for all its operands' columns.
     switches: bool = False  # Whether its value is piecewise constant, so that it marks a branch.
 

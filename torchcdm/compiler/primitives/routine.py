@@ -10,8 +10,10 @@ class Routine(Primitive):
     """Calls `function(result, operands..., sizes...)` for each column.
 
     An operand is contiguous: see `Graph.stored`. It is an array of `real`, or of `scalar` if it is
-    given as constants.
+    given as constants. On a warp each thread takes a column, so the function's loops are `LOOP`s.
     """
+
+    runs_in_warps = True
 
     @abstractmethod
     def signature(self) -> tuple[str, Sequence[int]]:
@@ -32,4 +34,4 @@ class Routine(Primitive):
             stride = source.size if source is not None and source.per_column else 0
             arguments.append(f"{name} + {stride} * c")
         call = f"{function}({', '.join([*arguments, *map(str, map(int, sizes))])});"
-        writer.call([f"REPEAT(c, {writer.columns(node)}) {call}"], **pointers)
+        writer.call([f"EACH_COLUMN(c, {writer.columns(node)}) {call}"], **pointers)

@@ -13,6 +13,8 @@ class Input(Primitive):
 
     name: str
 
+    runs_in_warps = True
+
     def cost(self, node: Node) -> float:
         return 0
 
@@ -27,6 +29,7 @@ class Gather(Primitive):
     places: Sequence[Ids]
 
     reads_memory = False
+    runs_in_warps = True
 
     def cost(self, node: Node) -> float:
         return node.size

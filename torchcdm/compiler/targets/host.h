@@ -5,6 +5,7 @@
 #define PRAGMA(text) _Pragma(#text)
 #define INLINE static inline __attribute__((always_inline, unused))
 #define CALLED static __attribute__((noinline, unused))
+#define NEVER_INLINED CALLED
 #define SHARED static __attribute__((unused)) /* The compiler decides whether to inline it. */
 
 #ifdef __clang__

@@ -49,12 +49,13 @@ INLINE real splat(scalar value) { return value; }
   MEMBERS(l) LANE(result, l) = expression; \
   return result
 
-/* Arrays and their loops. A warp's lanes all run the same text on the same arrays, so an array may be
- * written only within one of these three, and none of them may hold another, or a reduction:
+/* Arrays and their loops. A warp's threads all run the same text on the same arrays, so an array may be
+ * written only within one of these, and none of them may hold another, or a reduction:
  *
- *   EACH    an innermost loop with independent turns
- *   SPREAD  the same, where it is not worth vectors or unrolling
- *   ONCE    one statement or block
+ *   EACH         an innermost loop with independent turns
+ *   SPREAD       the same, where it is not worth vectors or unrolling
+ *   EACH_COLUMN  a loop with independent turns, around plain LOOPs
+ *   ONCE         one statement or block
  *
  * REPEAT is an outer loop. SUM_OVER and MAX_OVER combine their turns in a variable that starts at
  * zero. warp.h has a warp's forms of all these. */
@@ -78,6 +79,7 @@ INLINE real splat(scalar value) { return value; }
 #endif
 
 #define SPREAD(i, n) LOOP(i, n)
+#define EACH_COLUMN(c, n) REPEAT(c, n)
 #define ONCE
 #define SUM_OVER(sum, i, n) REDUCE(+ : sum, i, n)
 #define MAX_OVER(largest, i, n) REDUCE(max : largest, i, n)

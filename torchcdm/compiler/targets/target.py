@@ -22,18 +22,24 @@ class Target(ABC):
     """A machine and a precision.
 
     A *small* program keeps its arrays in registers, with a member in each lane of a vector. A
-    large one keeps them in memory, and runs one member with its loops spread over the lanes.
+    large one keeps them in memory, and runs one member with its loops spread over the lanes, or
+    over the threads of a warp.
     """
 
     dtype: torch.dtype
 
     dialect: ClassVar[str]  # The header that adapts the text to this machine's compiler.
     has_vector_libm: ClassVar[bool]  # Whether its own exp, log and sin run on all lanes at once.
+    has_warps: ClassVar[bool] = False  # Whether a large program runs on one.
 
     @property
     @abstractmethod
     def width(self) -> int:
         """How many scalars one vector holds."""
+
+    @abstractmethod
+    def is_small(self, state: int, copies: int, computed: int) -> bool:
+        """Whether a member fits one lane, with so many copies of its state and computed numbers."""
 
     def lanes(self, small: bool) -> int:
         """How many members one value of the type `real` holds."""
@@ -44,6 +50,7 @@ class Target(ABC):
         settings = {
             "DOUBLE": self.dtype == torch.float64,
             "SMALL": small,
+            "WARP": self.has_warps and not small,
             "LANES": self.lanes(small),
             "VECTOR_BYTES": self.width * self.dtype.itemsize,
         }

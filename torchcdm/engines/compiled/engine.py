@@ -93,7 +93,7 @@ class FusedEngine(Engine):
         tick: Tick | None = None,
         keep: bool = False,
     ) -> tuple[Tangent, Growth]:
-        if self._carries_gradient or not self.kernel.runner.runs_many_intervals:
+        if self._carries_gradient:
             return super().follow(state, intervals, tick, keep)
         self.system.require_inputs(intervals[0][0], sum(intervals[-1]))
         members = Members.of(self.system, state.x)

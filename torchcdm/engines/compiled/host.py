@@ -30,7 +30,6 @@ _texts: WeakKeyDictionary[KernelSource, str] = WeakKeyDictionary()
 
 class HostRunner(Runner):
     target = Host
-    runs_many_intervals = True
     reverses = True
 
     def __init__(self, source: KernelSource, device: torch.device) -> None:

@@ -4,15 +4,6 @@
 #define MANY_VECTORS 128
 #define VECTORS_AT_ONCE 4
 
-INLINE State after_members(State state, count members) {
-  state.x += members * NX;
-  state.frame += members * FRAME;
-  state.coefficients += members * NK * NC;
-  state.status += members;
-  state.control += members * CONTROL;
-  return state;
-}
-
 /* Carry the members from `first` up to `end` through every interval. */
 CALLED void run_intervals(Job job, Team *team, count first, count end, real *work) {
   for (; job.interval_index < job.interval_count && !*job.stop; job.interval_index++) {

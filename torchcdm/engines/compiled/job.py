@@ -81,13 +81,18 @@ Job = _structure(
     start_bar="State",
     params_bar="scalar *",
     inputs_bar="scalar *",  # (steps, members, inputs), or null if they are not wanted.
-    # Only the host runs several intervals in one call, and can be watched and stopped.
+    # One call runs several intervals. The host's can be watched and stopped.
     intervals="const Interval *",
     interval_count="count",
     interval_index="count",
     keep="count",  # Whether `end` has room for the state after every interval.
     progress="Progress *",
     stop="const volatile count *",
+    # A device's launch pauses after `launch_time` nanoseconds: see paused.h.
+    bookmarks="double *",
+    deadline="count *",
+    launch_time="count",
+    work="scalar *",  # For warps whose arrays do not fit in shared memory.
 )
 
 DECLARATIONS = "\n\n".join(_declarations)

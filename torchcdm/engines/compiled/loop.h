@@ -91,7 +91,7 @@ INLINE Member starting_member(const Job *job, count index, int is_spare) {
   const double *control = job->start.control + CONTROL * index;
   Member member = {index};
   member.active = !is_spare && job->start.status[index] == OK;
-  member.period = TURNS ? POLISHING_PERIOD : (count)control[PERIOD];
+  member.period = TURNS ? POLISHING_PERIOD : (count)fmin(control[PERIOD], (double)LONGEST_PERIOD);
   member.slope_is_stale = 1;
   member.next_step = control[NEXT_STEP] ? control[NEXT_STEP] : FIRST_STEP * fabs(job->interval.span);
   member.longest_step = control[LONGEST_STEP];

@@ -19,7 +19,6 @@ class Runner(ABC):
     """A kernel that is built for one kind of device. Building it may raise `Unfusable`."""
 
     target: ClassVar[type[Target]]
-    runs_many_intervals: ClassVar[bool]  # Otherwise each is a call of its own.
     reverses: ClassVar[bool] = False  # Whether it has a `reverse`.
     needs_rehearsal: bool = False  # Whether its steps are yet to be compared with torchdiffeq's.
 

@@ -20,9 +20,6 @@ from torchcdm.methods import Method, control
 from torchcdm.recent import Recent
 from torchcdm.status import Status
 
-# Up to so many numbers in a packed state, and so many computed by the field, a member fits in the
-# registers and the stack of one lane or one CUDA thread.
-_SMALL_STATE, _SMALL_FIELD = 160, 3000
 # Up to so many computed numbers, the field is inlined into every stage. More would slow the build.
 _INLINED_FIELD = 250
 
@@ -30,6 +27,10 @@ _INLINED_FIELD = 250
 # ten times what it costs them to meet, and if it then becomes faster by this factor.
 _LEAST_SHARED_COST = 30_000
 _LEAST_SPEED_UP = 1.25
+
+_COPIES_BESIDE_SLOPES = (
+    3  # Of the state in a step: its start, a stage's point, and the last factored.
+)
 
 _KEPT_SOURCES = 16  # A repeated call finds its source here, and is spared the lowering.
 
@@ -108,13 +109,14 @@ class KernelSource:
             arrays, largest = 2 * arrays, largest + len(shape.directions)
         return arrays * (largest + padding) + self.field.work + 4 * len(self.sum_owners)
 
-    def text(self, team_header: str, entry_header: str) -> str:
-        """The two headers are the runner's: how its threads meet, and how it is called."""
+    def text(self, team_header: str, entry_header: str, **settings: int) -> str:
+        """All these are the runner's: how its threads meet, how it is called, and its macros."""
         shape, target = self.shape, self.shape.target
+        defines = self._defines() | settings
         return "\n".join(
             [
+                *(f"#define {name} {value}" for name, value in defines.items()),
                 target.prelude(self.small),
-                *(f"#define {name} {value}" for name, value in self._defines().items()),
                 DECLARATIONS,
                 *dict.fromkeys([*self.field.definitions, *definitions_of([LOG], target)]),
                 *self.field.lines,
@@ -157,7 +159,7 @@ class KernelSource:
             "TRACE": int(shape.task.trace),
             "DENSE_OUTPUT": int(shape.dense_output),
             "GRADIENT": int(shape.gradient),
-            "FIELD_QUALIFIER": "INLINE" if self.inlined else "CALLED",
+            "FIELD_QUALIFIER": "INLINE" if self.inlined else "NEVER_INLINED",
         }
 
 
@@ -188,7 +190,8 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
         functions["event_functions"] = whole.only("events")
     scalars = program.scalars(shape.columns)
     runs_in_lanes = all(function.runs_in_lanes for function in functions.values())
-    small = runs_in_lanes and shape.packed_size <= _SMALL_STATE and scalars <= _SMALL_FIELD
+    copies = shape.method.evaluations + _COPIES_BESIDE_SLOPES
+    small = runs_in_lanes and shape.target.is_small(shape.packed_size, copies, scalars)
     inlined = small and scalars <= _INLINED_FIELD and not shape.task.sums(shape.columns)
     team = 1 if small or shape.gradient else _team_size(program, shape)
     columns = math.ceil(shape.columns / team)

@@ -30,6 +30,15 @@
 /* As in `Tangent.control`. */
 enum { NEXT_STEP, LONGEST_STEP, PERIOD, PEAK, CONTROL };
 
+INLINE State after_members(State state, count members) {
+  state.x += members * NX;
+  state.frame += members * FRAME;
+  state.coefficients += members * NK * NC;
+  state.status += members;
+  state.control += members * CONTROL;
+  return state;
+}
+
 /* How far a member has come within the interval. */
 typedef struct {
   count steps;   /* Or attempts at them, if they are adaptive. */
