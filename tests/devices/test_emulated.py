@@ -128,6 +128,28 @@ def test_the_evolutions_match_torchdiffeq(is_warp, emulator):
                 assert_close(job("fused"), job("torchdiffeq"), 1e-9)
 
 
+@pytest.mark.parametrize("options", [{"dt": 0.05}, {"rtol": 1e-9}])
+def test_a_warp_samples_orbits_and_finds_crossings_across_pauses(options, emulator, monkeypatch):
+    network, x = mlp(F64, width=12)
+
+    def field(x):
+        return 4 * (x.roll(1, -1) - x.roll(2, -1)) + network(x) / 4
+
+    def results(engine):
+        path = cdm.trajectory(field, x, torch.linspace(0, 2, 7), engine=engine, **options)
+        section = cdm.poincare_section(
+            field, x, 2, lambda x: x[..., 0] - x[..., 1], engine=engine, **options
+        )
+        return path.x, section.t, section.x, section.member
+
+    expected = results("torchdiffeq")
+    assert len(expected[1]) >= len(x)
+    monkeypatch.setattr(cuda, "_LAUNCH_SECONDS", 3e-9)
+    with emulator.serving():
+        for emulator.backwards in (False, True):
+            assert_close(results("fused"), expected, 1e-7)
+
+
 def test_threads_have_their_own_parameters_and_inputs(emulator):
     x, rho = torch.randn(131, 3, dtype=F64), torch.linspace(10, 30, 131)
     driven = cdm.Map(lambda u, h: (h.roll(1, -1) + u).tanh() + h / 2, torch.randn(11, 131, 3))

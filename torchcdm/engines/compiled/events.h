@@ -13,7 +13,7 @@ INLINE real clock_at(const Job *job, const double *elapsed) {
 }
 
 /* It is never inlined, so the end of one step and the start of the next give the same bits. */
-CALLED void evaluate_events(Constants c, real t, const real *x, real *g, real *work) {
+NEVER_INLINED void evaluate_events(Constants c, real t, const real *x, real *g, real *work) {
   event_functions(c.pool, c.tables, &t, x, 0, c.own, g, work);
 }
 
