@@ -21,7 +21,7 @@ _PAUSED, _ENTRY = header(__package__, "paused.h"), header(__package__, "cuda_ent
 # A display's watchdog allows a launch two seconds, and Ctrl-C must wait for its end.
 _LAUNCH_SECONDS = 0.1
 # A launch can overrun by one period between factorings. So a period has at most so many steps, and
-# costs at most so many additions, which a warp of a busy GPU should do in about a tenth of a second.
+# costs at most so many additions, which should take a warp of a busy GPU a tenth of a second.
 _LONGEST_PERIOD, _MOST_COST_OF_PERIOD = 64, 1e8
 _BOOKMARK_DOUBLES = 32
 
