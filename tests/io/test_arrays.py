@@ -35,12 +35,12 @@ def written(folder, name):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_gives_the_same_states(tmp_path, name):
-    torch.testing.assert_close(read_array(written(tmp_path, name)), TENSOR, rtol=0, atol=0)
+    torch.testing.assert_close(read_array(written(tmp_path, name)).values, TENSOR, rtol=0, atol=0)
 
 
 def test_float32_and_image_shapes_are_kept(tmp_path):
     np.save(tmp_path / "x.npy", np.ones((2, 1, 4, 4), "f4"))
-    torch.testing.assert_close(read_array(tmp_path / "x.npy"), torch.ones(2, 1, 4, 4))
+    torch.testing.assert_close(read_array(tmp_path / "x.npy").values, torch.ones(2, 1, 4, 4))
 
 
 def test_one_of_several_arrays_must_be_chosen(tmp_path):
@@ -49,8 +49,8 @@ def test_one_of_several_arrays_must_be_chosen(tmp_path):
         read_array(tmp_path / "x.npz")
     with pytest.raises(ValueError, match="Did you mean 'cell'"):
         read_array(*locate_entry("x.npz:cel", tmp_path))
-    assert read_array(*locate_entry("x.npz:cell", tmp_path)).equal(-TENSOR)
-    hidden, cell = read_array(*locate_entry("x.npz:hidden,cell", tmp_path))
+    assert read_array(*locate_entry("x.npz:cell", tmp_path)).values.equal(-TENSOR)
+    hidden, cell = read_array(*locate_entry("x.npz:hidden,cell", tmp_path)).values
     assert hidden.equal(TENSOR) and cell.equal(-TENSOR)
 
 
@@ -94,4 +94,4 @@ def test_a_cut_file_is_refused_and_a_mangled_one_never_crashes(tmp_path, name):
             read_array(path)
         path.write_bytes(whole[:at] + draw.randbytes(1) + whole[at + 1 :])
         with contextlib.suppress(ValueError):
-            assert read_array(path).isfinite().all()
+            assert read_array(path).values.isfinite().all()

@@ -18,6 +18,8 @@ SAVED_AS = {
     "header": "x,y,z\n" + ROWS,
     "header with digits": "x1,x2,x3\n" + ROWS,
     "title and units": "Starts, run 3\n\nx,y,z\n,m,m/s\n" + ROWS,
+    "units that begin with a digit": "x,y,z\n1/s,[1],10^3 m\n" + ROWS,
+    "a unit of one": "x,y,z\n1,m,rad/s\n" + ROWS,
     "title without a header": "Lorenz starts 2024\n" + SPACED,
     "export details": "Exported,2024-01-05,\nRows,2,\n,,\nx,y,z\n" + ROWS,
     "comments": "# x y z\n0.5 -1.25 20  # first\n% note\n\n3 2e-3 1200.5\n",
@@ -48,7 +50,7 @@ def read(tmp_path):
     def read(content):
         path = tmp_path / "starts.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_table(path).tolist()
+        return read_table(path).values.tolist()
 
     return read
 
@@ -162,3 +164,13 @@ def test_a_mangled_table_gives_finite_numbers_or_a_clear_error(read, form, edits
         assert "starts.csv" in str(error)
     else:
         assert values.ndim == 2 and values.size and np.isfinite(values).all()
+
+
+@pytest.mark.parametrize(
+    "row",
+    ["1.5,oops", "?,?,3.5", "?,?,?", "1.5;2.5;3.5", "1.5 2.5 3.5", "1,oops,bad", "7", "a,b,3"],
+)
+@pytest.mark.parametrize("above", ["x,y,z\n", "A title\nx,y,z\nm,m,m\n"])
+def test_a_damaged_first_row_under_a_header_is_named(read, above, row):
+    with pytest.raises(ValueError, match=f"line {above.count(chr(10)) + 1}:"):
+        read(f"{above}{row}\n{ROWS}")

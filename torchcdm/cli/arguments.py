@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import re
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -38,7 +39,7 @@ class _CommandParser(_Parser):
 
 
 def parse(words: list[str]) -> Command:
-    flags = vars(_parser().parse_args(words))
+    flags = vars(_parser().parse_args(_with_negative_values_joined(words)))
     config = flags.pop("config", None)
     out = flags.pop("out")
     wants_json = flags.pop("json")
@@ -51,6 +52,17 @@ def parse(words: list[str]) -> Command:
         out=None if out is None else Path(out).expanduser(),
         json=wants_json,
     )
+
+
+def _with_negative_values_joined(words: list[str]) -> list[str]:
+    """argparse takes `-1,2` and `-1e-3` for flags, unless they follow an equals sign."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-\.?\d", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -1,17 +1,20 @@
-"""Starting states and inputs, from NumPy files, PyTorch files and text tables."""
+"""Starting states and inputs, from the files of NumPy, PyTorch and MATLAB, and from text."""
 
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchcdm.errors import suggest
+from torchcdm.io import matlab
+from torchcdm.io.lists import is_list, parse_list
 from torchcdm.io.reading import GIB, brief, check_file, check_size, listing
-from torchcdm.io.tables import read_table
+from torchcdm.io.tables import read_table, read_text
+from torchcdm.io.tables.rows import LineError
 from torchcdm.io.weights import open_tensors
 
 ARRAY_LIMIT = 2 * GIB
@@ -21,22 +24,29 @@ _ZIP_MAGIC = b"PK\x03\x04"
 _PICKLE_MAGIC = b"\x80\x02"  # As torch.save wrote before it used zip archives.
 
 State = Tensor | tuple[Tensor, ...]
+Kind = Literal["numpy", "torch", "matlab", "list", "table"]
 
 
-def read_array(path: Path, entry: str | None = None) -> State:
+class Array(NamedTuple):
+    values: State
+    kind: Kind
+    time_column: int | None = None  # One that a table's header names as a time.
+
+
+def read_array(path: Path, entry: str | None = None) -> Array:
     """The array in a file. `entry` picks one of several by name, or a tuple state as "h,c"."""
-    content = _open(path)
+    kind = _kind(path)
+    if kind == "table" and entry is None:
+        table = read_table(path)
+        return Array(as_tensor(table.values, str(path)), kind, table.time_column)
+    content = _OPENERS[kind](path)
     if isinstance(content, Mapping):
         content = _pick(path, {str(name): value for name, value in content.items()}, entry)
     elif entry is not None:
         raise ValueError(f"{path} has no named entries, so leave out ':{entry}'.")
     if isinstance(content, tuple) and _are_arrays(content):
-        return tuple(as_tensor(part, str(path)) for part in content)
-    return as_tensor(content, str(path))
-
-
-def is_table(path: Path) -> bool:
-    return _kind(path) == "table"
+        return Array(tuple(as_tensor(part, str(path)) for part in content), kind)
+    return Array(as_tensor(content, str(path)), kind)
 
 
 def as_tensor(values: object, source: str) -> Tensor:
@@ -86,7 +96,7 @@ def _as_numpy(values: object) -> object:
     return values
 
 
-def _kind(path: Path) -> Literal["numpy", "torch", "table"]:
+def _kind(path: Path) -> Kind:
     """The format, from the content where it shows, since extensions are often wrong."""
     head = check_file(path, ARRAY_LIMIT)
     suffix = path.suffix.lower()
@@ -94,22 +104,26 @@ def _kind(path: Path) -> Literal["numpy", "torch", "table"]:
         raise ValueError(f"{path} is a workbook. Export its sheet as CSV.")
     if head.startswith(_NUMPY_MAGIC):
         return "numpy"
+    if head.startswith(matlab.MAGIC) or (suffix == ".mat" and b"\0" in head):
+        return "matlab"
     if head.startswith(_ZIP_MAGIC):  # Both libraries write zip archives.
         return "torch" if b"/data.pkl" in head or suffix in (".pt", ".pth") else "numpy"
     if head.startswith(_PICKLE_MAGIC) or suffix in (".pt", ".pth", ".safetensors"):
         return "torch"
     if suffix in (".npy", ".npz"):
         raise ValueError(f"{path} is not a NumPy file. Save it with numpy.save or numpy.savez.")
-    return "table"
+    return "list" if is_list("\n".join(read_text(path))) else "table"
 
 
-def _open(path: Path) -> object:
-    kind = _kind(path)
-    if kind == "table":
-        return read_table(path)
-    if kind == "torch":
-        return open_tensors(path)
-    return _open_numpy(path)
+def _open_list(path: Path) -> object:
+    try:
+        return parse_list("\n".join(read_text(path)))
+    except LineError as error:
+        raise ValueError(f"{path}, {error}") from None
+
+
+def _open_matlab(path: Path) -> object:
+    return matlab.open_matlab(path, check_file(path, ARRAY_LIMIT), ARRAY_LIMIT)
 
 
 def _open_numpy(path: Path) -> object:
@@ -127,3 +141,12 @@ def _open_numpy(path: Path) -> object:
         ) from None
     check_size(path, size, ARRAY_LIMIT)
     return content
+
+
+_OPENERS = {
+    "numpy": _open_numpy,
+    "torch": open_tensors,
+    "matlab": _open_matlab,
+    "list": _open_list,
+    "table": read_table,
+}

@@ -5,32 +5,42 @@ an error, so that a damaged row is never dropped in silence.
 """
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from torchcdm.io.reading import MIB, read_lines
-from torchcdm.io.tables.checks import check_counting_edges, check_decimal_marks, check_widths
-from torchcdm.io.tables.headers import has_index, split_headers
+from torchcdm.io.tables.checks import check_counting_edges, check_decimal_marks
+from torchcdm.io.tables.headers import has_index, split_headers, time_column
 from torchcdm.io.tables.rows import LineError, find_separator, split_rows, without_comment
 
 TABLE_LIMIT = 32 * MIB
 
 
-def read_table(path: Path) -> np.ndarray:
-    """The rows of a text table, as a float64 matrix."""
+class Table(NamedTuple):
+    values: np.ndarray  # A float64 matrix.
+    names: list[str]  # Of the columns, if a header gives them.
+    time_column: int | None
+
+
+def read_text(path: Path) -> list[str]:
+    """The lines of a file of numbers, with their comments blanked."""
     lines = read_lines(path, TABLE_LIMIT, "Save it with numpy.save instead.")
+    return [without_comment(line) for line in lines]
+
+
+def read_table(path: Path) -> Table:
     try:
-        return _parse(path, [without_comment(line) for line in lines])
+        return _parse(path, read_text(path))
     except LineError as error:
         raise ValueError(f"{path}, {error}") from None
 
 
-def _parse(path: Path, lines: list[str]) -> np.ndarray:
+def _parse(path: Path, lines: list[str]) -> Table:
     separator = find_separator(lines)
     headers, body = split_headers(split_rows(lines, separator), separator, lines)
     if not body:
         raise ValueError(f"{path} has no rows of numbers.")
-    check_widths(body)
     if not headers:
         check_counting_edges(path, body)
     while headers and has_index(headers, body):
@@ -38,4 +48,4 @@ def _parse(path: Path, lines: list[str]) -> np.ndarray:
         body = [row.without_first_cell() for row in body]
     values = np.array([row.numbers() for row in body])
     check_decimal_marks(body, separator)
-    return values
+    return Table(values, headers[0].cells if headers else [], time_column(headers))

@@ -7,9 +7,14 @@ SPREADSHEET_ERROR = r"#(N/A|NV\b|[A-Z/0]+[!?])"  # Such as #N/A, #DIV/0! or #NAM
 
 _NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?", re.IGNORECASE)
 _TO_PYTHON = str.maketrans("−,dD", "-.ee")  # Fortran writes its exponents with a D.
-_MISSING = re.compile(rf"[-+]?(nan|inf|infinity)|n/?a|null|none|{SPREADSHEET_ERROR}", re.IGNORECASE)
+_MISSING = re.compile(
+    rf"[-+]?(nan|inf|infinity)|n/?a|null|none|\?+|{SPREADSHEET_ERROR}", re.IGNORECASE
+)
 # It begins as a number does, or has a decimal mark between digits.
 _DAMAGED_NUMBER = re.compile(r"^[-+−–(\[]*[.,]?\d|\d[.,]\d")
+# Units that begin as a number does: 1/s, [1], 10^3 m.
+_NUMERIC_UNIT = re.compile(r"[(\[]?(1\s*/\s*\D.*|10(\^|\*\*|[⁻¹²³⁴-⁹]).*)|[(\[]1[)\]]")
+_LONG_WORD = re.compile(r"[^\W\d]{4}")  # The symbol of a unit has fewer letters.
 
 
 def number_in(cell: str) -> float:
@@ -23,7 +28,15 @@ def is_value(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
+    if _NUMERIC_UNIT.fullmatch(cell):
+        return True
     return not is_value(cell) and not _DAMAGED_NUMBER.search(cell)
+
+
+def are_units_with_ones(cells: list[str]) -> bool:
+    """As in `1, m, m/s`, where 1 marks a quantity that has no unit."""
+    others = [cell for cell in cells if cell not in ("1", "")]
+    return bool(others) and all(is_word(cell) and not _LONG_WORD.search(cell) for cell in others)
 
 
 def count_up(cells: list[str], start: int = 0) -> bool:

@@ -14,8 +14,10 @@ _GROUPED_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 _SHORTEST_COUNT_TO_WARN_OF = 3
 
 
-def check_widths(body: list[Row]) -> None:
-    width = Counter(row.width for row in body).most_common(1)[0][0]
+def check_widths(body: list[Row], above: list[Row]) -> None:
+    """The usual width is the right one. Between two that are as usual, the text above decides."""
+    counts, named = Counter(row.width for row in body), {row.width for row in above}
+    width = max(counts, key=lambda width: (counts[width], width in named))
     usual = next(row for row in body if row.width == width)
     for row in body:
         if row.width != width:

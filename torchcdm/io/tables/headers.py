@@ -2,11 +2,19 @@
 
 import re
 
-from torchcdm.io.tables.cells import are_row_numbers, count_up, is_value, is_word
+from torchcdm.io.tables.cells import (
+    are_row_numbers,
+    are_units_with_ones,
+    count_up,
+    is_value,
+    is_word,
+)
+from torchcdm.io.tables.checks import check_widths
 from torchcdm.io.tables.rows import LineError, Row, first_column
 
 # What pandas calls an index. It may also leave the name empty.
 _INDEX_NAME = re.compile(r"|unnamed: \d+|index|level_\d", re.IGNORECASE)
+_TIME_NAME = re.compile(r"(t|(?i:time))(\s*[(\[/].*|[_ ](s|ms|sec))?")  # With any unit.
 # A column with one of these names is an index if it counts up.
 _ROW_NUMBER_NAMES = ("id", "idx", "row")
 
@@ -19,11 +27,19 @@ def split_headers(rows: list[Row], separator: str, lines: list[str]) -> tuple[li
         return [], []
     numbered = _column_numbers(body, lines)
     if numbered is not None:
+        check_widths(body[1:], above)
         return [numbered], body[1:]
+    check_widths(body, above)
     headers = [row for row in above if row.width == body[0].width and all(row.cells[1:])]
     if above and not headers:
         headers = _header_without_index_name(above[-1], body, separator, lines)
     return headers, body
+
+
+def time_column(headers: list[Row]) -> int | None:
+    """The first that is named as a time. `T` is more often a temperature."""
+    names = headers[0].cells if headers else []
+    return next((i for i, name in enumerate(names) if _TIME_NAME.fullmatch(name)), None)
 
 
 def has_index(headers: list[Row], body: list[Row]) -> bool:
@@ -58,10 +74,16 @@ def _start_of_numbers(rows: list[Row]) -> int:
     for index in reversed(range(first_sound)):
         row = rows[index]
         if _is_text(row) and row.width == width:
-            break
+            below = range(index + 1, start)
+            return next((i for i in below if not _may_follow_a_header(rows[i])), start)
         if _is_damaged_numbers(row, width):
             start = index
     return start
+
+
+def _may_follow_a_header(row: Row) -> bool:
+    """Under the names of the columns, a line with a number in it is a row of numbers."""
+    return _is_text(row) or are_units_with_ones(row.cells)
 
 
 def _is_damaged_numbers(row: Row, width: int) -> bool:

@@ -19,6 +19,7 @@ _LETTER_OUTSIDE_NUMBERS = re.compile(r"[^\W\deEdD]")
 class LineError(ValueError):
     def __init__(self, line: int, cause: str) -> None:
         super().__init__(f"line {line}: {cause}")
+        self.cause = cause
 
 
 class Row(NamedTuple):

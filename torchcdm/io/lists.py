@@ -1,0 +1,65 @@
+"""Numbers typed as lists: `1,1,1`, `[[1, 2], [3, 4]]`, `[1 2; 3 4]`, or a printed array."""
+
+import math
+import re
+from typing import TypeAlias
+
+from torchcdm.io.reading import brief
+from torchcdm.io.tables.cells import number_in
+from torchcdm.io.tables.rows import LineError
+
+Nested: TypeAlias = list["float | Nested"]
+
+# What may stand around a list that was copied from code or from its output.
+_CALL = r"(?:\w+\s*=\s*)?(?:[\w.]*(?:array|[tT]ensor)\(\s*)?"
+_KEYWORDS = r"(?:,\s*\w+=[^\[\]]*)?\)?;?"
+_BRACKETED = re.compile(rf"\s*{_CALL}(\[.*\])\s*{_KEYWORDS}\s*", re.DOTALL)
+_BEGINS_AS_LIST = re.compile(rf"\s*{_CALL}\[\s*(\[|[-+−]?[\d.]+([eE][-+]?\d+)?[\s,;])")
+_TOKEN = re.compile(r"[\[\];,\n]|[^\[\];,\s]+")
+_DEEPEST = 16  # No state has so many axes.
+
+
+def is_list(text: str) -> bool:
+    """Whether the text is meant as one. A row of units such as `[1], [m]` is not."""
+    return bool(_BEGINS_AS_LIST.match(text) or re.fullmatch(r"\s*\[[-+.\deE]+\]\s*", text))
+
+
+def parse_list(text: str) -> Nested:
+    """Lists one after another, and the parts of a list between semicolons, are rows."""
+    found = _BRACKETED.fullmatch(text)
+    line = 1 + text.count("\n", 0, found.start(1)) if found else 1
+    open_lists: list[list[Nested]] = [[[]]]  # Each as its rows so far.
+    previous = "["
+    for token in _TOKEN.findall(found[1] if found else text):
+        if token == "\n":
+            line += 1
+            continue
+        if token == "[" and len(open_lists) < _DEEPEST:
+            open_lists.append([[]])
+        elif token == "]" and len(open_lists) > 1:
+            closed = _joined(open_lists.pop())
+            open_lists[-1][-1].append(closed)
+        elif token == ";":
+            open_lists[-1].append([])
+        elif token != "," or previous in "[,;":
+            open_lists[-1][-1].append(_number(token, line))
+        previous = token
+    if len(open_lists) > 1:
+        raise LineError(line, "a bracket is not closed, so the list may have been cut short.")
+    whole = _joined(open_lists[0])
+    return whole[0] if len(whole) == 1 and isinstance(whole[0], list) else whole
+
+
+def _joined(rows: list[Nested]) -> Nested:
+    filled = [row for row in rows if row]
+    return filled[0] if len(filled) == 1 else list(filled)
+
+
+def _number(token: str, line: int) -> float:
+    value = number_in(token)
+    if math.isfinite(value):
+        return value
+    if token == "...":
+        raise LineError(line, "'...' stands for numbers that were not printed. Use numpy.save.")
+    content = "a number is missing" if token == "," else f"{brief(token)} is no finite number"
+    raise LineError(line, f"{content}. Write a list such as [[1, 2.5], [3, -4]].")
