@@ -37,7 +37,7 @@ from torchcdm.density import (
     volume,
 )
 from torchcdm.errors import FieldError, NumericalWarning
-from torchcdm.fields import Field, Map, entropy_flow, stability_matrix
+from torchcdm.fields import SDE, Field, Map, entropy_flow, stability_matrix
 from torchcdm.regularizer import StabilityRegularizer
 from torchcdm.status import Status
 
@@ -50,6 +50,7 @@ except importlib.metadata.PackageNotFoundError:  # A source tree that was not in
     __version__ = "0+unknown"
 
 __all__ = [
+    "SDE",
     "CovariantVectors",
     "DensityEvolution",
     "DensityPath",

@@ -11,7 +11,8 @@ from torchcdm.analysis.resume import reopen
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.errors import checked_keywords, integer, number, positive
-from torchcdm.fields import System, bind, own_modes
+from torchcdm.fields import System, own_modes
+from torchcdm.fields.grids import bind_run
 from torchcdm.methods import Solver, SolverOptions
 
 
@@ -42,14 +43,14 @@ def lyapunov_spectrum(
     This is the QR method of Shimada and Nagashima (1979), and of Benettin and co-workers (1980).
 
     Args:
-        field: a function or module f(t, x) or f(x), or a `Map`.
+        field: a function or module f(t, x) or f(x), a `Map` or an `SDE`.
         x0: one state (n,), or a batch (B, n). None with `resume`.
         duration: the time, or the number of steps, over which to average.
         transient: the time that comes first and is not counted. A tenth of `duration` by default.
         k: how many exponents; all by default. The cost and the memory grow with k.
         params: a value for each member, of a module's attribute or of a function's keyword.
         t0: the time of `x0`; 0 by default.
-        seed: of the first frame, which is random and the same for every member; 0 by default.
+        seed: of the first frame, which every member shares, and of any noise; 0 by default.
         resume: a result to continue for a further `duration`, with its own settings and method.
         progress: whether to show a bar. By default, only a long run does.
         **solver: `method`, `dt`, `rtol`, `atol` and `engine`, as in `SolverOptions`.
@@ -91,7 +92,7 @@ def begin(
     seed = 0 if seed is None else integer("seed", seed, 0)
     if x0 is None:
         raise ValueError("x0 is None, but a new run needs starts. Did you mean to pass resume?")
-    system, x = bind(field, x0, t0, params=params)
+    system, x = bind_run(field, x0, t0, params, solver, seed)
     transient = default_transient(system, transient, duration)
     k = system.columns(k)
     require_memory_for_run(x, k)

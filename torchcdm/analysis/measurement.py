@@ -7,6 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
+from torchcdm.analysis.bias import doubts_of_bias, measure_gap, share_of_repeat
 from torchcdm.analysis.landmarks import take_fingerprint
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.run import Run
@@ -97,19 +98,26 @@ def measure(
 
     with progress_bar(progress, "Lyapunov spectrum") as bar:
         tick = tick or bar
-        state = _run_transient(record, run, transient, part_of(tick, 0, transient / whole))
-        tick_of_blocks = part_of(tick, transient / whole, duration / whole)
-        state, growth = _run_blocks(record, state, blocks, tick_of_blocks, thorough)
+        work = whole + share_of_repeat(engine) * duration
+        settled = _run_transient(record, run, transient, part_of(tick, 0, transient / work))
+        tick_of_blocks = part_of(tick, transient / work, duration / work)
+        state, growth = _run_blocks(record, settled, blocks, tick_of_blocks, thorough)
+        gap = measure_gap(
+            engine, settled, blocks, growth, part_of(tick, whole / work, 1 - whole / work)
+        )
     if not state.status.all():
         recheck(system, record.last_time, state.x)
 
     ended = _extended(run, state, growth, edges)
+    if gap is not None:
+        ended = replace(ended, step_gap=gap if run.step_gap is None else gap + run.step_gap)
     ended = _with_lost_frames_stalled(ended, record)
     ended = replace(ended, fingerprint=take_fingerprint(record, ended))
     spectrum = summarise(ended.thinned(), engine.name)
 
     sums = _by_falling_rate(ended.sums[-len(blocks) :] - run.sums[-1])
     doubts = audit_spectrum(record, sums, len(state.x) if thorough else SAMPLED_MEMBERS)
+    doubts += doubts_of_bias(ended)
     counted_time = float(ended.times[-1])
     estimates = Estimates(spectrum.exponents, spectrum.stderr, spectrum.kaplan_yorke, counted_time)
     audit_estimates(system, estimates, doubts)

@@ -10,12 +10,12 @@ from torchcdm.aliases import FieldLike
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.compiler import Unfusable
-from torchcdm.engines import Task
-from torchcdm.engines.compiled import FusedEngine
+from torchcdm.engines import Task, select_engine
 from torchcdm.engines.selection import eager_seconds
 from torchcdm.errors import held_warnings, integer, number
 from torchcdm.fields import System
 from torchcdm.fields.binding import bind_flat
+from torchcdm.fields.grids import choose_grid, on_grid
 from torchcdm.fields.layout import home
 from torchcdm.methods import Solver
 
@@ -95,12 +95,15 @@ def _bind_with_same_params(
     field: FieldLike, run: Run, params: Mapping[str, object] | None
 ) -> System:
     varied = run.params if params is None else params
-    system, x = bind_flat(field, run.state.x, run.layout, run.t, varied)
+    system, x = bind_flat(field, run.state.x, run.layout, run.t, varied, for_a_run=True)
     if not _same_params(system.params, run.params):
         raise ValueError("resume cannot change params. Leave them out, or start a new run.")
     if len(x) != len(run.state.x):
         raise _other_field(f"it has inputs for {len(x)} members, not for {len(run.state.x)}")
-    return replace(system, layout=run.layout)
+    if system.model.equation is not None and run.solver.dt is None:
+        raise _other_field("it has noise or a delay")
+    grid = choose_grid(system, run.t0, x, run.solver, run.seed)
+    return replace(on_grid(system, grid, len(x)), layout=run.layout)
 
 
 def _same_params(given: dict[str, torch.Tensor], stored: dict[str, torch.Tensor]) -> bool:
@@ -137,8 +140,11 @@ def _engine(system: System, run: Run, used: str, duration: float, given: object)
     if used == "torchdiffeq":
         seconds = eager_seconds(system, run.solver, run.state, run.t, span, stops=1)
         return "auto" if seconds > _SECONDS_WORTH_SWITCHING else used
+    fused = replace(run.solver, engine="fused")
     try:
-        FusedEngine(system, Task(averaged=True), run.solver, run.state, run.t, span)
-    except Unfusable:
+        select_engine(system, Task(averaged=True), fused, run.state, run.t, span)
+    except ValueError as error:
+        if not isinstance(error.__cause__, Unfusable):
+            raise
         return "auto"
     return used

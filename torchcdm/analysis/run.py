@@ -34,6 +34,7 @@ class Run:
     lost: Tensor  # (B, k), as in Growth.
     asked_engine: str  # The user's choice. A resumed run's solver names the engine it stays on.
     fingerprint: Fingerprint | None = None  # Only a run that can be resumed has one.
+    step_gap: Tensor | None = None  # (2, B, k), as from `measure_gap`. Only noise gives one.
 
     @classmethod
     def start(
@@ -124,6 +125,7 @@ class Run:
             times=self.times,
             sums=self.sums,
             lost=self.lost,
+            step_gap=self.step_gap,
         )
         return schema.StoredRun(
             settings=settings,
@@ -164,6 +166,7 @@ class Run:
             lost=progress.lost,
             asked_engine=solver.engine,
             fingerprint=fingerprint,
+            step_gap=progress.step_gap,
         )
 
     def __getstate__(self) -> dict[str, object]:

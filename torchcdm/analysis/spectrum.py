@@ -31,7 +31,8 @@ class Spectrum:
 
     Attributes:
         exponents: (B, k), falling. NaN for a member that failed.
-        stderr: (B, k), their standard errors, which allow for correlation in time.
+        stderr: (B, k), their standard errors, which allow for correlation in time. For an SDE
+            they include as much of the bias from `dt` as the run can tell from chance.
         status: (B,), each member's `Status`.
         kaplan_yorke: (B,), the dimension, or NaN if k exponents cannot settle it.
         history: (H, B, k), the running estimates. A sweep has H = 0.

@@ -19,6 +19,9 @@ _E_FOLDS_TO_LINE_UP = 4.0
 # Such a power also makes the running mean drift, which gives batch means of over a quarter of it.
 _MOST_BIAS_IN_ERRORS = 4.0
 
+# A gap between runs with two lengths of step may be chance, up to so many standard errors.
+_CHANCE_GAP = 3
+
 # An exponent within so many standard errors of zero may be zero.
 _NEUTRAL_WITHIN_ERRORS = 2
 
@@ -58,6 +61,13 @@ def alignment_error(
     e_folds = _POWER_OF_TIME * max(math.log1p(duration / began), 1)
     bias = (_MOST_BIAS_IN_ERRORS * stderr).clamp(max=e_folds / duration)
     return bias.where(close_to_next | close_to_previous, 0)
+
+
+def step_bias(gap: Tensor, duration: float) -> Tensor:
+    """The part of a `Run.step_gap` that chance does not explain, as a rate (B, k). 0 if unknown."""
+    total, variance = gap
+    excess = total.square() - _CHANCE_GAP**2 * variance
+    return excess.nan_to_num(0, 0).clamp(min=0).sqrt() / duration
 
 
 def kaplan_yorke(exponents: Tensor, stderr: Tensor, n: int) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
-from torchcdm.analysis.statistics import alignment_error, kaplan_yorke, standard_error
+from torchcdm.analysis.statistics import alignment_error, kaplan_yorke, standard_error, step_bias
 
 # By chance, about one step in 1/eps flattens a column to round-off. If that happens so many times
 # more often, the Jacobian is singular.
@@ -21,6 +21,8 @@ def summarise(run: Run, engine: str) -> Spectrum:
 
     history = _running_estimates(run)
     stderr = standard_error(run.times, run.sums)
+    if run.step_gap is not None:
+        stderr = stderr.hypot(step_bias(run.step_gap, duration))
     stderr = stderr.masked_fill(history[-1].isneginf(), 0)
     stderr = stderr.masked_fill(history[-1].isnan(), math.nan)
 

@@ -11,6 +11,7 @@ from torchcdm.audit.digits import find_spent_digits
 from torchcdm.audit.doubt import Doubt
 from torchcdm.audit.drift import find_drift
 from torchcdm.audit.jumps import FlowJumps, JumpSearch
+from torchcdm.audit.noisy import warn_of_noisy_steps
 from torchcdm.audit.record import RecordedRun
 from torchcdm.audit.resets import MapResets
 from torchcdm.audit.roundoff import Estimates
@@ -47,7 +48,7 @@ class Checklist(ABC):
     """The checks of one kind of problem."""
 
     jumps: JumpSearch
-    signs: SignTest
+    signs: SignTest | None  # None if a run cannot be repeated more accurately.
 
     @abstractmethod
     def check_step_in_advance(
@@ -131,7 +132,40 @@ class MapChecklist(Checklist):
         roundoff.warn_of_unresolved_contraction(estimates)
 
 
-_CHECKLISTS: dict[str, Checklist] = {"flow": FlowChecklist(), "map": MapChecklist()}
+class GridChecklist(Checklist):
+    """Of an equation whose steps are fixed with its states. Their length is the main error."""
+
+    jumps = FlowJumps()
+    signs = None
+
+    def __init__(self, warn_of_steps: Callable[[RecordedRun], None]) -> None:
+        self._warn_of_steps = warn_of_steps
+
+    def check_step_in_advance(
+        self, system: System, solver: Solver, t: float, x: Tensor, span: float
+    ) -> None:
+        solver.steps(span)  # It refuses more than can be counted.
+
+    def steps_to_check(self, solver: Solver, span: float) -> int:
+        return solver.steps(span) or 0
+
+    def check_steps(self, record: RecordedRun) -> None:
+        self._warn_of_steps(record)
+        resolution.warn_of_blurred_time(record)
+
+    def find_doubts(self, record: RecordedRun, sums: Tensor, findings: Findings) -> None:
+        findings.search_sample(self.jumps.find)
+        findings.add(resolution.find_coarse_angles(record))
+
+    def check_estimates(self, system: System, estimates: Estimates, doubts: list[Doubt]) -> None:
+        """Its steps are short, so none of them loses a direction to round-off."""
+
+
+_CHECKLISTS: dict[str, Checklist] = {
+    "flow": FlowChecklist(),
+    "map": MapChecklist(),
+    "SDE": GridChecklist(warn_of_noisy_steps),
+}
 
 
 def checklist(problem: Problem) -> Checklist:

@@ -81,7 +81,8 @@ def audit_spectrum(
 @torch.no_grad()
 def audit_sign(record: RecordedRun, sums: Tensor, members: Tensor, column: int) -> list[Doubt]:
     """Warn if, for the members in a mask, the exponent in this column is positive by error."""
-    doubts = checklist(record.problem).signs.find_false(record, sums, members, column)
+    signs = checklist(record.problem).signs
+    doubts = [] if signs is None else signs.find_false(record, sums, members, column)
     for doubt in doubts:
         doubt.announce()
     return doubts

@@ -138,13 +138,17 @@ class RecordedRun:
         return Points.along(times.clamp(max=max(self.times[0], self.last_time)), members, x)
 
     @cached_property
-    def local_rates(self) -> tuple[Points, Tensor]:
-        """A sample of the recorded states, and the spectral radius of A at each."""
+    def sampled_points(self) -> Points:
+        """As many of the recorded states as can be examined."""
         members = self.spread(math.ceil(self.capacity / len(self.times)))
         times, x = self.paths(members)
         kept = evenly(len(times), self.capacity)
-        points = self.points(times[kept], members, x[kept])
-        return points, self.rates_at(points)
+        return self.points(times[kept], members, x[kept])
+
+    @cached_property
+    def local_rates(self) -> tuple[Points, Tensor]:
+        """Those, and the spectral radius of A at each."""
+        return self.sampled_points, self.rates_at(self.sampled_points)
 
     def rates_at(self, points: Points, iterations: int = _ROUGH_ITERATIONS) -> Tensor:
         """The spectral radius of A, (M,) in float64 on the CPU."""

@@ -50,7 +50,7 @@ def _field_and_starts(config: Config, folder: Path) -> tuple[FieldLike, State]:
     @own_modes()
     def try_model(values: list[State]) -> None:
         one_point = {name: axis[-1] for name, axis in config.axes().items()}
-        bind(*assemble(values), config.t0 or 0.0, params=one_point)
+        bind(*assemble(values), config.t0 or 0.0, params=one_point, for_a_run=True)
 
     given = [starts] if inputs is None else [starts, inputs]
     return assemble(settle_time_columns(given, try_model))

@@ -5,6 +5,7 @@ from torchcdm.engines import costs
 from torchcdm.engines.compiled import FusedEngine, compile_field
 from torchcdm.engines.compiled.kernel import Compilation
 from torchcdm.engines.eager import TorchdiffeqEngine
+from torchcdm.engines.grid import GRID_ENGINES
 from torchcdm.engines.recompute import Recomputation
 from torchcdm.engines.tangent import Engine, Tangent, Task
 from torchcdm.errors import warn
@@ -44,6 +45,14 @@ def select_engine(
 
     if task.events is not None and state.wants_gradient(system):
         raise ValueError("a run with events carries no gradient. Make it under torch.no_grad().")
+
+    def for_map(as_map: System, options: Solver, steps: int) -> Engine:
+        return select_engine(
+            as_map, task, options, state, 0, steps, stops=stops, recomputation=recomputation
+        )
+
+    if system.problem.name in GRID_ENGINES:
+        return GRID_ENGINES[system.problem.name](system, solver, t, span, for_map)
 
     def compiled() -> Compilation:
         return compile_field(system, task, solver, state, t, dense_output)

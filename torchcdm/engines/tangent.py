@@ -212,6 +212,12 @@ class Engine(ABC):
         engine.solver = solver
         return engine
 
+    def with_inputs(self, inputs: Tensor) -> Self:
+        """For the same map with other inputs of the same form, from step 0 on."""
+        engine = copy.copy(self)
+        engine.system = replace(self.system, inputs=inputs)
+        return engine
+
     @abstractmethod
     def advance(
         self, state: Tangent, t: float, span: float, tick: Tick | None = None

@@ -40,10 +40,12 @@ def bind(
     params: Params | None = None,
     memory: Memory | None = None,
     name: str = "x0",
+    for_a_run: bool = False,
 ) -> tuple[System, Tensor]:
     """Check `field` near the finite starts `x0`, which come back as (B, n).
 
-    Call this inside `own_modes()`.
+    Call this inside `own_modes()`. An equation with noise or a delay is refused, unless it is
+    `for_a_run`, whose caller will put it on a grid.
     """
     x, layout = read_state(name, x0, field)
     bad = (~x.isfinite().all(1)).nonzero()[:, 0].tolist()
@@ -53,7 +55,7 @@ def bind(
             f"the first at index {bad[0]}."
         )
     remedy = _JOIN_POINTS if name == "points" else None
-    return bind_flat(field, x, layout, t, params, memory, remedy)
+    return bind_flat(field, x, layout, t, params, memory, remedy, for_a_run=for_a_run)
 
 
 def bind_flat(
@@ -64,11 +66,15 @@ def bind_flat(
     params: Mapping[str, object] | None = None,
     memory: Memory | None = None,
     remedy_for_rows: str | None = None,
+    *,
+    for_a_run: bool = False,
 ) -> tuple[System, Tensor]:
     """`bind` for a state that has been read already, and may have NaN members."""
     if not isinstance(params, Mapping | None):
         raise TypeError(f"params must be a dict of names to values, but got {params!r:.80}.")
     model = Model(field, starts.dtype, starts.device, params or ())
+    if model.equation is not None:
+        model.equation.require_fit(layout, for_a_run)
     if model.batch_first and model.inputs is not None:
         check_input_order(model.inputs, len(starts))
     system, x = with_members(model, layout, starts, params or {})

@@ -67,6 +67,7 @@ class System:
     leaves: tuple[Tensor, ...] = ()  # The field's tensors that want gradients.
     watch: Watch | None = None
     input_rows: Tensor | None = None  # Each member's place in `inputs`, if it is not its index.
+    numbers: Tensor | None = None  # Each member's index in the whole call, which sets its noise.
     input_order_open: bool = False  # Whether the starts leave open which axis of `inputs` is time.
     earlier_calls: int = 0  # Of the module that this call is made through, if there is one.
     facts: Facts = field(default_factory=Facts)
@@ -84,10 +85,10 @@ class System:
         self.problem.require_flow(what, "For a map, use stability_matrix or lyapunov_spectrum.")
 
     def span(self, name: str, value: object, or_zero: bool = False) -> float:
-        """A length of time, which for a map is a whole number of steps."""
+        """A length of time, which is a whole number of steps where only those exist."""
         span = positive(name, value, or_zero=or_zero)
         self.problem.require_times(name, [span])
-        return span
+        return self.problem.nearest_span(span)
 
     def columns(self, k: int | None) -> int:
         """A number of tangent vectors. None means all."""
@@ -126,7 +127,7 @@ class System:
         model = self.model
         dtype = widest(model.device)
         if self.twin.model is None:
-            self.twin.model = Model(model.field, dtype, model.device, self.params)
+            self.twin.model = Model(model.field, dtype, model.device, self.params).on(self.problem)
         params = {name: values.to(dtype) for name, values in self.params.items()}
         wide = replace(self, model=self.twin.model, params=params)
         return wide.planned(clock=dtype if self.plan.clock == model.dtype else self.plan.clock)
@@ -139,7 +140,8 @@ class System:
                 input_rows = torch.arange(self.inputs.shape[1], device=self.inputs.device)
             input_rows = input_rows[rows]
         params = {name: values[rows] for name, values in self.params.items()}
-        return replace(self, params=params, input_rows=input_rows)
+        numbers = None if self.numbers is None else self.numbers[rows]
+        return replace(self, params=params, input_rows=input_rows, numbers=numbers)
 
     def clock(self, t: float | Tensor) -> Any:
         """The `Clock` at time, or step number, t. The plan says which of its types it has."""

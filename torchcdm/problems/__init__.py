@@ -3,7 +3,8 @@
 from torchcdm.problems.flow import Flow
 from torchcdm.problems.iterated import IteratedMap
 from torchcdm.problems.problem import Problem
+from torchcdm.problems.stochastic import Stochastic
 
-PROBLEMS: dict[str, type[Problem]] = {kind.name: kind for kind in (Flow, IteratedMap)}
+PROBLEMS: dict[str, type[Problem]] = {kind.name: kind for kind in (Flow, IteratedMap, Stochastic)}
 
-__all__ = ["PROBLEMS", "Flow", "IteratedMap", "Problem"]
+__all__ = ["PROBLEMS", "Flow", "IteratedMap", "Problem", "Stochastic"]

@@ -79,6 +79,10 @@ class Problem(ABC):
     def round_down(self, t: Value) -> Value:
         """The latest time, or the longest span, that exists and does not exceed t."""
 
+    def nearest_span(self, span: Value) -> Value:
+        """The length of time that a run covers, if it is asked for this one."""
+        return span
+
     @abstractmethod
     def call_times(self, times: Tensor, end: float) -> Tensor:
         """For any times of a run up to `end`, the nearest at which the field may be called."""

@@ -1,13 +1,14 @@
 """Say what kind of motion a model has, how sure that is, and where it stretches."""
 
 import math
-from typing import Unpack
+from collections.abc import Callable
+from typing import NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 
 from torchcdm.aliases import FieldLike, Params, StateLike
-from torchcdm.analysis.diagnosis import checks
+from torchcdm.analysis.diagnosis import checks, noisy
 from torchcdm.analysis.diagnosis.checks import Check, Estimate
 from torchcdm.analysis.diagnosis.exponents import FEWEST_BLOCKS, Exponents, read_exponents
 from torchcdm.analysis.diagnosis.kinds import kind_of
@@ -16,7 +17,7 @@ from torchcdm.analysis.diagnosis.orbits import plotted_orbits
 from torchcdm.analysis.diagnosis.replays import Replays
 from torchcdm.analysis.diagnosis.report import Report
 from torchcdm.analysis.diagnosis.samples import Samples, take_samples
-from torchcdm.analysis.diagnosis.shapes import find_shapes
+from torchcdm.analysis.diagnosis.shapes import Shape, find_shapes
 from torchcdm.analysis.diagnosis.verdicts import Evidence, Verdict, decide
 from torchcdm.analysis.lyapunov import begin
 from torchcdm.analysis.measurement import Measurement, measure, warn_of_doubts
@@ -24,6 +25,7 @@ from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.resume import reopen
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.analysis.statistics import step_bias
 from torchcdm.audit import Doubt, audit_sign
 from torchcdm.audit.precision import error_rate
 from torchcdm.engines.memory import require_memory
@@ -35,6 +37,22 @@ from torchcdm.methods import SolverOptions
 # many of its frames.
 _STATE_COPIES = 256
 _FRAME_COPIES = 4
+
+
+class _Readers(NamedTuple):
+    """How the evidence about the orbits themselves is gathered."""
+
+    samples: Callable[[Replays], Samples]
+    motion: Callable[[Replays, Samples, Exponents], Motion]
+    shapes: Callable[[Replays, Samples, Exponents, Motion, Tensor], list[Shape]]
+
+
+_WITHOUT_NOISE = _Readers(take_samples, read_motion, find_shapes)
+_READERS = {"SDE": _Readers(noisy.take_samples, noisy.read_motion, noisy.find_shapes)}
+
+
+def _readers(replays: Replays) -> _Readers:
+    return _READERS.get(replays.system.problem.name, _WITHOUT_NOISE)
 
 
 @checked_keywords
@@ -65,14 +83,14 @@ def diagnose(
     closes, or fills a torus by the weighted averages of Das, Saiki, Sander and Yorke (2017).
 
     Args:
-        field: a function or module f(t, x) or f(x), or a `Map`.
+        field: a function or module f(t, x) or f(x), a `Map` or an `SDE`.
         x0: one state, or a batch of B. None with `resume`.
         duration: the time, or the number of steps, over which to average.
         transient: the time that comes first and is not counted. A tenth of `duration` by default.
         k: how many exponents; all by default. Two are enough for any verdict.
         params: a value for each member, of a module's attribute or of a function's keyword.
         t0: the time of `x0`; 0 by default.
-        seed: of the first frame, which is random and the same for every member; 0 by default.
+        seed: of the first frame, which every member shares, and of any noise; 0 by default.
         resume: a `Spectrum`, such as `report.spectrum`, to continue for a further `duration`.
         progress: whether to show a bar. By default, only a long run does.
         **solver: `method`, `dt`, `rtol`, `atol` and `engine`.
@@ -104,9 +122,9 @@ def diagnose(
 def _examine(measured: Measurement, replays: Replays) -> Report:
     spectrum, run = measured.spectrum, measured.spectrum._run
     assert run is not None
-    samples = take_samples(replays)
+    samples = _readers(replays).samples(replays)
     exponents = _exponents(spectrum, run, replays)
-    motion = read_motion(replays, samples, exponents)
+    motion = _readers(replays).motion(replays, samples, exponents)
 
     if replays.kind.integrates_trace(replays.system.n, replays.record.columns):
         total, flow = checks.check_integrated_volume(replays, measured.growth, exponents)
@@ -154,6 +172,8 @@ def _exponents(spectrum: Spectrum, run: Run, replays: Replays) -> Exponents:
     # At a stiff sink f is round-off, and its frequency is not that of the leading exponents.
     slower = replays.frequency.minimum(replays.tangent_frequency)
     solver_error = error_rate(replays.record.engine, slower)
+    if run.step_gap is not None:  # Verdicts rest on the first two exponents.
+        solver_error = solver_error + step_bias(run.step_gap, float(run.times[-1]))[:, :2].amax(1)
     return read_exponents(run.times, history, replays.frequency, solver_error)
 
 
@@ -180,7 +200,7 @@ def _verdicts(
     sound = replays.record.finished & has_enough_blocks
     for doubt in doubts:
         sound = sound & ~doubt.members
-    shapes = find_shapes(replays, samples, exponents, motion, sound)
+    shapes = _readers(replays).shapes(replays, samples, exponents, motion, sound)
 
     statuses = run.state.status.tolist()
     angles = (replays.angles.periods > 0).sum(1).tolist()

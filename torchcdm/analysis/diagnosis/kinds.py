@@ -14,6 +14,7 @@ from torchcdm.analysis.diagnosis.evaluation import Snapshot, evaluate
 from torchcdm.analysis.diagnosis.exponents import Exponents
 from torchcdm.analysis.diagnosis.recurrence import Closure, flow_closure, map_closure
 from torchcdm.audit import RecordedRun
+from torchcdm.audit.noisy import drift_rates
 from torchcdm.audit.record import SAMPLES_PER_TURN
 from torchcdm.fields import Stability
 from torchcdm.fields.probes import noise
@@ -190,7 +191,22 @@ class MapKind(Kind):
         return True
 
 
-_KINDS: dict[str, Kind] = {"flow": FlowKind(), "map": MapKind()}
+class NoisyKind(FlowKind):
+    """Its samples and its motion are read in `noisy`, and it has no shape."""
+
+    def integrates_trace(self, n: int, k: int) -> bool:
+        return False
+
+    def frequencies(
+        self, record: RecordedRun, snapshots: list[Snapshot], angular_speed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The usual rate of the drift. Noise itself has no frequency."""
+        rate = drift_rates(record).median() if record.finished.any() else angular_speed
+        frequency = angular_speed.maximum(rate)
+        return frequency, frequency
+
+
+_KINDS: dict[str, Kind] = {"flow": FlowKind(), "map": MapKind(), "SDE": NoisyKind()}
 
 
 def kind_of(problem: Problem) -> Kind:

@@ -23,7 +23,7 @@ _LAST_QUARTER = slice(-2, None)
 
 # Steady growth by this factor counts as divergence, and decay by it as rest. It is beyond the
 # digits of float32, and beyond the swings of nearly any attractor.
-_VAST_FACTOR = 1e8
+VAST_FACTOR = 1e8
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def read_motion(replays: Replays, samples: Samples, exponents: Exponents) -> Mot
 
 def _has_stopped(speed: Tensor, noise: Tensor, leading: Exponents) -> Tensor:
     """Every variable's speed is down to numerical error, or has fallen vastly and still falls."""
-    has_fallen_vastly = speed[_END] * _VAST_FACTOR < speed[0]
+    has_fallen_vastly = speed[_END] * VAST_FACTOR < speed[0]
     return (_is_noise(speed, noise) | (has_fallen_vastly & _is_falling(speed, leading))).all(1)
 
 
@@ -82,7 +82,7 @@ def _grows_exponentially(speed: Tensor, noise: Tensor, exponents: Exponents) -> 
     """
     slowest = exponents.value.where(exponents.is_positive, math.inf).amin(1, keepdim=True)
     quarter = exponents.duration[:, :1] / 4
-    needed = (slowest.nan_to_num(0, 0) * quarter).clamp(MIN_LATE_GROWTH, math.log(_VAST_FACTOR))
+    needed = (slowest.nan_to_num(0, 0) * quarter).clamp(MIN_LATE_GROWTH, math.log(VAST_FACTOR))
     logs = speed.log()
     over_half = logs[_END] - logs[_HALF_BACK] > needed
     over_quarter = logs[_END] - logs[_QUARTER_BACK] > needed / 2
@@ -91,7 +91,7 @@ def _grows_exponentially(speed: Tensor, noise: Tensor, exponents: Exponents) -> 
 
 def _has_grown_vastly(size: Tensor) -> Tensor:
     """The state has, and it was still growing at the end."""
-    return _keeps_rising(size) & (size[_END] > _VAST_FACTOR * size[0])
+    return _keeps_rising(size) & (size[_END] > VAST_FACTOR * size[0])
 
 
 def _is_noise(speed: Tensor, noise: Tensor) -> Tensor:

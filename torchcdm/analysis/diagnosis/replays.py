@@ -40,7 +40,8 @@ class Replays:
         later_half = list(zip(self.times, self.states, strict=True))[len(self.times) // 2 :]
         frequencies = self.kind.frequencies(record, later_half, self.angles.speed)
         self.frequency, self.tangent_frequency = frequencies
-        self.spacings = self.kind.sample_spacings(self.frequency, self.duration)
+        spacings = self.kind.sample_spacings(self.frequency, self.duration)
+        self.spacings = record.problem.nearest_span(spacings)
         self._tick = tick
         self._calls = 0
 

@@ -301,6 +301,38 @@ def _has_room_for_a_torus(evidence: Evidence) -> bool:
     return evidence.k <= neutral or not evidence.exponents.is_negative[neutral]
 
 
+# Motion under noise.
+
+
+def _if_at_rest_under_noise(evidence: Evidence) -> Verdict | None:
+    if not evidence.motion.decays_exponentially:
+        return None
+    if evidence.leading.is_negative:
+        return Verdict(
+            "fixed point",
+            f"The motion dies out, at a state where the noise vanishes too, and "
+            f"{evidence.quote(0)} is negative.",
+        )
+    return _undecided(
+        f"The state rests where the drift and the noise vanish, but {evidence.quote(0)} is not "
+        "clearly negative. Try a start beside it, or a longer duration."
+    )
+
+
+def _verdict_under_noise(evidence: Evidence) -> Verdict:
+    """For an orbit that keeps moving, and whose λ₁ is not positive."""
+    if evidence.leading.is_negative:
+        return Verdict(
+            "entrained",
+            f"The state keeps moving, but {evidence.quote(0)} is negative: nearby orbits under the "
+            "same noise converge.",
+        )
+    return _undecided(
+        f"{evidence.quote(0)} has no clear sign (a zero exponent could reach "
+        f"{evidence.leading.margin:.2g}). Try ten times the duration."
+    )
+
+
 _RULES: dict[str, tuple[Callable[[Evidence], Verdict | None], ...]] = {
     "flow": (
         _if_run_is_unsound,
@@ -324,5 +356,14 @@ _RULES: dict[str, tuple[Callable[[Evidence], Verdict | None], ...]] = {
         _if_still_growing,
         _if_chaotic,
         _if_entrained,
+    ),
+    # Under noise no orbit closes, and no exponent need be zero.
+    "SDE": (
+        _if_run_is_unsound,
+        _if_diverging,
+        _if_at_rest_under_noise,
+        _if_still_growing,
+        _if_chaotic,
+        _verdict_under_noise,
     ),
 }

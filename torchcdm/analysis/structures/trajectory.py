@@ -13,8 +13,9 @@ from torchcdm.audit.replay import evenly
 from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.engines.memory import available_bytes
 from torchcdm.engines.tangent import Tick
-from torchcdm.errors import checked_keywords
-from torchcdm.fields import System, bind, own_modes
+from torchcdm.errors import checked_keywords, integer
+from torchcdm.fields import System, own_modes
+from torchcdm.fields.grids import bind_run
 from torchcdm.fields.layout import State, read_time_grid
 from torchcdm.methods import Solver, SolverOptions
 from torchcdm.status import warn_of_failures
@@ -60,6 +61,7 @@ def trajectory(
     t: ArrayLike,
     *,
     params: Params | None = None,
+    seed: int = 0,
     progress: bool | None = None,
     **solver: Unpack[SolverOptions],
 ) -> Trajectory:
@@ -70,10 +72,11 @@ def trajectory(
     carries no gradient: `FrameEvolution` gives one that does.
 
     Args:
-        field: a function or module f(t, x) or f(x), or a `Map`.
+        field: a function or module f(t, x) or f(x), a `Map` or an `SDE`.
         x0: one state (n,), or a batch (B, n).
         t: the times (T,), which begin with that of `x0`, and rise or fall. A map's are whole steps.
         params: a value for each member, of a module's attribute or of a function's keyword.
+        seed: of the noise of an `SDE`.
         progress: whether to show a bar. By default, only a long run does.
         **solver: `method`, `dt`, `rtol`, `atol` and `engine`, as in `SolverOptions`.
 
@@ -87,7 +90,7 @@ def trajectory(
     """
     options = Solver.parse(solver)
     times = read_time_grid(t)
-    system, x = bind(field, x0, float(times[0]), params=params)
+    system, x = bind_run(field, x0, float(times[0]), params, options, integer("seed", seed, 0))
     system.problem.require_times("t", times.tolist())
     system.problem.require_direction(float(times[-1] - times[0]))
     with progress_bar(progress, "Trajectory") as tick:

@@ -54,7 +54,7 @@ def sweep(
     share out the chunks, and each gets the whole result.
 
     Args:
-        field: a function or module f(t, x) or f(x), or a `Map`.
+        field: a function or module f(t, x) or f(x), a `Map` or an `SDE`.
         x0: one state (n,), or a batch (B, n). Every start runs at every point of the grid.
         duration: the time, or the number of steps, over which to average.
         grid: the values of each parameter, buffer, attribute or keyword to vary.
@@ -64,7 +64,7 @@ def sweep(
         k: how many exponents; all by default.
         params: a value for each start, of a parameter that is not in the grid.
         t0: the time of `x0`.
-        seed: of the first frame, which is random and the same for every member.
+        seed: of the first frame, which every member shares, and of any noise.
         progress: whether to show a bar. By default, only a long run does.
         **solver: `method`, `dt`, `rtol`, `atol` and `engine`, as in `SolverOptions`.
 
@@ -87,6 +87,7 @@ def sweep(
             t0 = number("t0", t0)
             seed = integer("seed", seed, 0)
             members = read_members(field, x0, grid, params, t0, team.device)
+            members = members.for_a_run(t0, options, seed)
             system = members.system
             duration = system.span("duration", duration)
             transient = default_transient(system, transient, duration)

@@ -10,7 +10,9 @@ from torch import Tensor
 from torchcdm.aliases import ArrayLike, FieldLike, Params, StateLike
 from torchcdm.fields import System, bind
 from torchcdm.fields.binding import check_with_params
+from torchcdm.fields.grids import choose_grid, on_grid
 from torchcdm.fields.layout import as_tensor, read_state
+from torchcdm.methods import Solver
 
 # Members are numbered in int64, which must have room for arithmetic on their numbers.
 _MOST_MEMBERS = 2**62
@@ -39,7 +41,12 @@ class Members:
             params[name] = values[point % len(values)]
             point = point // len(values)
         layout = replace(system.layout, batched=True)
-        return replace(system, params=params, layout=layout), self.starts[rows]
+        return replace(system, params=params, layout=layout, numbers=numbers), self.starts[rows]
+
+    def for_a_run(self, t: float, solver: Solver, seed: int) -> "Members":
+        """With an equation on its grid of times, which all the members share."""
+        grid = choose_grid(self.system, t, self.starts, solver, seed)
+        return replace(self, system=on_grid(self.system, grid, len(self.starts)))
 
 
 def read_members(
@@ -61,7 +68,7 @@ def read_members(
     last_point = {name: values[-1:] for name, values in axes.items()}
     # A zero may switch off the term that couples the rows, so check elsewhere too.
     may_hide_coupling = len(x) > 1 and not all(values.all() for values in last_point.values())
-    system, x = bind(field, x0, t0, params=params | last_point)
+    system, x = bind(field, x0, t0, params=params | last_point, for_a_run=True)
     for name, values in axes.items():
         axes[name] = values.reshape(len(values), *system.params[name].shape[1:])
     if may_hide_coupling:

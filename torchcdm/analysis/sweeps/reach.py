@@ -50,7 +50,7 @@ def reachable_values(model: Model) -> dict[str, str]:
         else:
             yield from found
 
-    return dict(visit(model.function, ""))
+    return dict(visit(model.function if model.equation is None else model.owner, ""))
 
 
 def _parts(item: object) -> dict[Any, object]:

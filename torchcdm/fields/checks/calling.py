@@ -12,6 +12,7 @@ from torchcdm.errors import FieldError
 from torchcdm.fields.checks.guards import PrivateDraws, Unfit
 from torchcdm.fields.checks.rows import couples_rows, only_shares_steps, shape_with_batch_axis
 from torchcdm.fields.layout import describe
+from torchcdm.fields.model.terms import WrongTerm
 from torchcdm.fields.probes import agree, close_to, nearby, with_one_setting
 from torchcdm.fields.system import ClockType, System
 from torchcdm.fields.tracing import tensors_in
@@ -185,7 +186,9 @@ class _Search:
     def _most_natural_failure(self) -> CallFailed:
         batched = self.system.layout.batched
         order = ["given", "lifted", "batch"] if batched else ["alone", "lifted", "batch"]
-        return next(self.failures[name] for name in order if name in self.failures)
+        failures = [self.failures[name] for name in order if name in self.failures]
+        # A term that ran, and gave the wrong shape, says more than a call that it did not take.
+        return next((each for each in failures if isinstance(each.error, WrongTerm)), failures[0])
 
 
 def _vectorises(looped: System, t: float, points: Tensor) -> bool:

@@ -10,13 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from torchcdm.aliases import FieldLike
-from torchcdm.errors import suggest
+from torchcdm.errors import FieldError, suggest
+from torchcdm.fields.equations import SDE, is_torchsde
 from torchcdm.fields.layout import State
 from torchcdm.fields.markers import Field, Map, require_callable
 from torchcdm.fields.model.copying import Copier
+from torchcdm.fields.model.noisy import NoisyEquation
 from torchcdm.fields.model.recurrent import Recurrent, recurrent_step
 from torchcdm.fields.model.signatures import Signature
+from torchcdm.fields.model.terms import Equation
 from torchcdm.problems import Flow, IteratedMap, Problem
+from torchcdm.problems.grid import OnGrid
 
 
 class Model:
@@ -40,6 +44,10 @@ class Model:
             else:
                 self.problem = IteratedMap()
                 self.inputs, function = function.inputs, function.step
+        self.equation = _equation_of(function, self.problem, frozenset(varied))
+        if self.equation is not None:
+            function = self.equation
+            self.batched = self.equation.batched if self.batched is None else self.batched
         self.recurrent = isinstance(function, Recurrent)
         if self.recurrent:
             self.problem.check_recurrent_field(type(function).__name__)
@@ -52,14 +60,15 @@ class Model:
         self.function = _own(function, attributes)
         self.owner = getattr(self.function, "__self__", self.function)
         self.modules = dict(self.owner.named_modules()) if isinstance(self.owner, nn.Module) else {}
-        self.slots = {name: self._slot(name) for name in attributes}
+        self.slots = {name: self._slots(name) for name in varied}
 
     def __call__(
         self, clock: Tensor | int | None, state: State, params: dict[str, Tensor]
     ) -> object:
         """`clock` is the time, the step number, the input, or None if the field takes none."""
-        for name, (holder, attribute) in self.slots.items():
-            vars(holder)[attribute] = params[name]
+        for name, slots in self.slots.items():
+            for holder, attribute in slots:
+                vars(holder)[attribute] = params[name]
         if isinstance(self.function, Recurrent):
             assert not isinstance(clock, int)
             return recurrent_step(self.function, clock, state)
@@ -82,9 +91,19 @@ class Model:
         adapted.arguments = adapted.signature.arguments
         return adapted
 
+    def on(self, problem: Problem) -> "Model":
+        """The model for a run of this problem, which an equation has only once it has a grid."""
+        if self.equation is None or not isinstance(problem, OnGrid):
+            return self
+        model = self.adapted(self.equation.field_on(problem))
+        model.problem = problem
+        return model
+
     def default(self, name: str) -> object:
         """The value that a varied parameter has in the field itself."""
-        return self.arguments[name].default if name in self.keywords else getattr(*self.slots[name])
+        if name in self.keywords:
+            return self.arguments[name].default
+        return getattr(*self.slots[name][0])
 
     @cached_property
     def scripted(self) -> bool:
@@ -112,21 +131,20 @@ class Model:
         code = function.__code__ if isinstance(function, FunctionType) else type(function)
         return hash((code, self.switches))
 
-    def _slot(self, name: str) -> tuple[object, str]:
-        """The object that holds the attribute with this dotted name."""
-        *path, attribute = str(name).split(".")
-        try:
-            holder = reduce(getattr, path, self.owner)
-            getattr(holder, attribute)
-        except AttributeError:
+    def _slots(self, name: str) -> list[tuple[object, str]]:
+        """The objects that hold an attribute with this dotted name. Each term may have its own."""
+        if self.equation is None:
+            owners = [] if name in self.keywords else [self.owner]
+        else:
+            owners = [*self.equation.owners, self.owner]
+        slots = [slot for owner in owners if (slot := _slot(owner, name))]
+        if not slots and name not in self.keywords:
             known = [key for key, a in self.arguments.items() if a.default is not a.empty]
             raise ValueError(
                 f"the field has no parameter, buffer, attribute or keyword {name!r} to vary. "
                 + suggest(name, [*known, *self._numeric_attributes()])
-            ) from None
-        if path and not isinstance(holder, nn.Module):
-            raise ValueError(f"{name!r} cannot be varied, since {path[-1]!r} is not an nn.Module.")
-        return holder, attribute
+            )
+        return slots
 
     def _numeric_attributes(self) -> Iterable[str]:
         for prefix, holder in (self.modules or {"": self.owner}).items():
@@ -134,6 +152,31 @@ class Model:
             for name, value in (own | own.get("_parameters", {}) | own.get("_buffers", {})).items():
                 if isinstance(value, Tensor | float | int) and not isinstance(value, bool):
                     yield f"{prefix}.{name}".lstrip(".")
+
+
+def _equation_of(function: FieldLike, problem: Problem, varied: frozenset[str]) -> Equation | None:
+    """A torchsde module needs no wrapper, unless it could also be called as a flow."""
+    if is_torchsde(function) and getattr(type(function), "forward", None) is nn.Module.forward:
+        function = SDE(function)
+    if not isinstance(function, SDE):
+        return None
+    if isinstance(problem, IteratedMap):
+        raise FieldError(
+            f"{type(function).__name__} has continuous time, so it is no Map: drop that."
+        )
+    return NoisyEquation(function, varied)
+
+
+def _slot(owner: object, name: str) -> tuple[object, str] | None:
+    *path, attribute = str(name).split(".")
+    try:
+        holder = reduce(getattr, path, owner)
+        getattr(holder, attribute)
+    except AttributeError:
+        return None
+    if path and not isinstance(holder, nn.Module):
+        raise ValueError(f"{name!r} cannot be varied, since {path[-1]!r} is not an nn.Module.")
+    return holder, attribute
 
 
 def _own(function: FieldLike, attributes: list[str]) -> FieldLike:

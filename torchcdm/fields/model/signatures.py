@@ -27,15 +27,19 @@ class Signature:
         bound = function.keywords if isinstance(function, functools.partial) else ()
         return cls(_arguments(function), varied.union(bound))
 
-    def takes_clock(self) -> list[bool]:
-        """Whether to call f(t, x) or f(x): both, in order, if the signature does not tell."""
-        required = [
+    def required(self) -> list[str]:
+        """The names of the arguments that a call must give."""
+        return [
             argument.name
             for keyword, argument in self.arguments.items()
             if argument.default is argument.empty
             and argument.kind not in (argument.VAR_POSITIONAL, argument.VAR_KEYWORD)
             and keyword not in self.fixed
         ]
+
+    def takes_clock(self) -> list[bool]:
+        """Whether to call f(t, x) or f(x): both, in order, if the signature does not tell."""
+        required = self.required()
         if len(required) > 2:
             raise FieldError(
                 f"the field needs the arguments {required}, but is called as f(t, x) or f(x). "

@@ -57,7 +57,7 @@ class RunSettings:
     seed: int
     t0: float
     transient: float
-    problem: str | None = None  # "flow" or "map". If it is None, there are no `FieldValues`.
+    problem: str | None = None  # Its name. If it is None, there are no `FieldValues`.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,6 +90,8 @@ class Progress:
     times: Tensor  # (H,), from 0 at the end of the transient.
     sums: Tensor  # (H, B, k), each column's log growth up to those times.
     lost: Tensor  # (B, k), how often one step of a map flattened each column to round-off.
+    # (2, B, k), only under noise: what steps twice as long add to `sums`, and the variance of that.
+    step_gap: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +113,7 @@ class StoredRun:
     field: FieldValues | None
 
     def arrays(self) -> dict[str, Tensor]:
-        arrays = dict(vars(self.progress))
+        arrays = {name: array for name, array in vars(self.progress).items() if array is not None}
         if self.field is not None:
             arrays.update(vars(self.field))
         for index, values in enumerate(self.params):
@@ -189,7 +191,8 @@ _Arrays = TypeVar("_Arrays", Results, Progress, FieldValues)
 
 
 def _gather(schema: type[_Arrays], arrays: Mapping[str, Tensor]) -> _Arrays:
-    return schema(**{field.name: _array(field.name, arrays) for field in fields(schema)})
+    wanted = [f.name for f in fields(schema) if f.default is not None or f.name in arrays]
+    return schema(**{name: _array(name, arrays) for name in wanted})
 
 
 def _array(name: str, arrays: Mapping[str, Tensor]) -> Tensor:
