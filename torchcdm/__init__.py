@@ -16,6 +16,7 @@ from torchcdm.analysis.covariant import CovariantVectors, covariant_vectors
 from torchcdm.analysis.diagnosis import Report, diagnose
 from torchcdm.analysis.ftle import ftle_field
 from torchcdm.analysis.lyapunov import lyapunov_spectrum
+from torchcdm.analysis.provenance import installed_version
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.structures.section import Section, poincare_section
 from torchcdm.analysis.structures.trajectory import Trajectory, trajectory
@@ -44,10 +45,7 @@ from torchcdm.status import Status
 if TYPE_CHECKING:
     from torchcdm import plots as plots
 
-try:
-    __version__ = importlib.metadata.version("torchcdm")
-except importlib.metadata.PackageNotFoundError:  # A source tree that was not installed.
-    __version__ = "0+unknown"
+__version__ = installed_version("torchcdm")
 
 __all__ = [
     "SDE",

@@ -2,14 +2,17 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+Finish = Callable[[Path, Path], object]
+"""Gives a complete temporary file its real name."""
+
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def atomic_write(path: str | os.PathLike[str], finish: Finish = os.replace) -> Iterator[BinaryIO]:
     """Open a binary file that replaces `path` only once it is complete and on the disk."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -19,9 +22,18 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
+        finish(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def unless_taken(partial: Path, target: Path) -> None:
+    """A `finish` that leaves a file which is there already. Of several writers, the first wins."""
+    try:
+        os.link(partial, target)
+    except OSError:  # It is taken, or this file system has no hard links.
+        if not target.exists():
+            os.replace(partial, target)
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

@@ -153,3 +153,16 @@ def test_a_new_figure_needs_no_display(tmp_path):
     code = "import sys, torchcdm; torchcdm.plots.orbit([1, 2], [0, 1]).figure.savefig(sys.argv[1])"
     subprocess.run([sys.executable, "-c", code, tmp_path / "a.png"], env=environment, check=True)
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_huge_batch_is_sampled_with_its_extremes_and_a_fast_exponent_flattens_nothing():
+    exponents = torch.tensor([0.9, 0, -14.5]) + 0.01 * torch.randn(20_000, 3)
+    exponents[12_345, 0] = 1.2
+    history, status = exponents.expand(4, -1, -1), torch.zeros(20_000)
+    result = cdm.Spectrum(exponents, 0 * exponents, status, status, history, torch.arange(4.0), "")
+    ax = cdm.plots.convergence(result, Figure().subplots())
+    assert len(ax.lines) < 1000 and "members" in ax.texts[0].get_text()
+    assert max(max(line.get_ydata()) for line in ax.lines) == pytest.approx(1.2)
+    heights = (ax.transData + ax.transAxes.inverted()).transform([(0, 0), (0, 0.9)])[:, 1]
+    assert heights[1] - heights[0] > 0.15
+    assert len(cdm.plots.spectrum(result, Figure().subplots()).lines[1].get_xdata()) < 1000

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.statistics import standard_error, step_bias
-from torchcdm.audit import Doubt
-from torchcdm.engines import Engine, Growth, Tangent
+from torchcdm.audit import Doubt, RecordedRun
+from torchcdm.engines import Engine, Growth
 from torchcdm.engines.grid import NoisyEngine
 from torchcdm.engines.tangent import Interval, Tick
 
@@ -31,12 +31,13 @@ def share_of_repeat(engine: Engine) -> float:
 
 
 def measure_gap(
-    engine: Engine, start: Tangent, blocks: Sequence[Interval], growth: Growth, tick: Tick
+    record: RecordedRun, blocks: Sequence[Interval], growth: Growth, tick: Tick
 ) -> Tensor | None:
     """How much more each column grows with the longer steps, and the variance of that, (2, B, k).
 
     It is None for a system with no noise, and infinite where only the longer steps fail.
     """
+    engine = record.engine
     if not isinstance(engine, NoisyEngine):
         return None
     fine = growth.logs.cpu().double()
@@ -46,6 +47,7 @@ def measure_gap(
     pairs = (steps.cumsum(0) // 2).diff(prepend=steps.new_zeros(1))
     if not pairs.all():  # So short a run has no error bar to speak of.
         return fine.new_zeros(2, *fine.shape[1:])
+    start = record.settled
     _, repeated = engine.with_doubled_step().follow(start, blocks, tick)
     coarse = repeated.logs.cpu().double() * (steps.double() / (2 * pairs))[:, None, None]
 

@@ -181,7 +181,7 @@ def summarise_inputs(system: System, start: float, end: float) -> Tensor:
 
     A hash would refuse inputs that were computed again with other round-off.
     """
-    if system.inputs is None:
+    if system.inputs is None or end == start:
         return _no_inputs()
     used = system.inputs[int(start) : int(end)].detach()
     member_weights = _weights(0, used.shape[1])

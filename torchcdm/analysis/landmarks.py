@@ -47,9 +47,10 @@ def take_fingerprint(record: RecordedRun, ended: Run) -> Fingerprint | None:
     orbit = _recorded_orbit(record)
     start = earlier.x[0] if len(earlier.x) else orbit.x[0]
 
+    end = max(record.times[-1], record.times[0] + 1)  # A map that is yet to step has one call too.
     landmarks = earlier
     for times, x in _candidates(orbit, _affordable_count(record, ended)):
-        times = system.problem.call_times(times, ended.t)
+        times = system.problem.call_times(times, end)
         vectors = _general_vectors(x, start)
         with suppress(Exception):  # The field may refuse states that are outside its domain.
             landmarks = earlier.followed_by(Landmarks.of(system, times, x, vectors))

@@ -5,7 +5,8 @@ from typing import Unpack
 
 import torch
 
-from torchcdm.aliases import FieldLike, Params, StateLike
+from torchcdm.aliases import FieldLike, Params, PathLike, StateLike
+from torchcdm.analysis.checkpoint import read_path
 from torchcdm.analysis.measurement import measure, require_memory_for_run, warn_of_doubts
 from torchcdm.analysis.resume import reopen
 from torchcdm.analysis.run import Run
@@ -30,6 +31,7 @@ def lyapunov_spectrum(
     t0: float | None = None,
     seed: int | None = None,
     resume: Spectrum | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **solver: Unpack[SolverOptions],
 ) -> Spectrum:
@@ -52,6 +54,7 @@ def lyapunov_spectrum(
         t0: the time of `x0`; 0 by default.
         seed: of the first frame, which every member shares, and of any noise; 0 by default.
         resume: a result to continue for a further `duration`, with its own settings and method.
+        checkpoint: a file in which the run so far is kept. The same call then finishes it.
         progress: whether to show a bar. By default, only a long run does.
         **solver: `method`, `dt`, `rtol`, `atol` and `engine`, as in `SolverOptions`.
 
@@ -64,12 +67,13 @@ def lyapunov_spectrum(
         >>> round(result.exponents.item(), 5)
         -2.0
     """
+    path = read_path(checkpoint)
     if resume is None:
         system, run = begin(field, x0, duration, transient, k, params, t0, seed, solver)
     else:
         given = {"transient": transient, "k": k, "t0": t0, "seed": seed}
         system, run = reopen(field, x0, duration, resume, params, given, solver)
-    spectrum = measure(system, run, duration, progress).spectrum
+    spectrum = measure(system, run, duration, progress, checkpoint=path).spectrum
     warn_of_doubts(spectrum)
     return spectrum
 

@@ -46,7 +46,8 @@ def reopen(
     asked = _read_options(run, options)
     run = replace(run, asked_engine=asked.engine)
     system = _bind_with_same_params(field, run, params)
-    _require_same_field(system, run)
+    if difference := run.difference_of(system):
+        raise _other_field(difference)
     engine = _engine(system, run, earlier.engine, duration, options.get("engine"))
     return system, replace(run, solver=replace(run.solver, engine=engine))
 
@@ -110,18 +111,6 @@ def _same_params(given: dict[str, torch.Tensor], stored: dict[str, torch.Tensor]
     if given.keys() != stored.keys():
         return False
     return all(torch.equal(values, stored[name]) for name, values in given.items())
-
-
-def _require_same_field(system: System, run: Run) -> None:
-    if run.fingerprint is None:
-        return
-    try:
-        difference = run.fingerprint.difference(system, run.t0, run.t)
-    except Exception as error:  # It calls the field, at times and states that bind did not try.
-        failure = f"it raised {type(error).__name__} where the run has been: {error}"
-        raise _other_field(failure) from error
-    if difference is not None:
-        raise _other_field(difference)
 
 
 def _other_field(difference: str) -> ValueError:

@@ -84,6 +84,15 @@ class Run:
             return self.t0
         return self.t0 + self.transient + float(self.times[-1])
 
+    def difference_of(self, system: System) -> str | None:
+        """In words, how this field differs from the run's own, if it can be seen to."""
+        if self.fingerprint is None:
+            return None
+        try:
+            return self.fingerprint.difference(system, self.t0, self.t)
+        except Exception as error:  # It calls the field, at times and states that bind did not try.
+            return f"it raised {type(error).__name__} where the run has been: {error}"
+
     def thinned(self) -> "Run":
         """With its history cut to a bounded number of evenly spread times."""
         if len(self.times) <= _MOST_HISTORY + 1:

@@ -1,6 +1,6 @@
 """The result of a long run."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcdm.aliases import PathLike
 from torchcdm.analysis.run import Run
 from torchcdm.errors import checked_keywords
-from torchcdm.io.formats.documents import SpectrumDocument, Words, spectrum_json
+from torchcdm.io.formats.documents import Provenance, SpectrumDocument, Words, spectrum_json
 from torchcdm.io.formats.spectrum import Results, StoredSpectrum, read_spectrum, write_spectrum
 from torchcdm.status import Status
 
@@ -38,6 +38,7 @@ class Spectrum:
         history: (H, B, k), the running estimates. A sweep has H = 0.
         history_t: (H,), their times, counted from the end of the transient.
         engine: the name of the engine that was used.
+        grid: from each name in a sweep to its values. It is empty for any other run.
 
     Example:
         >>> import torchcdm as cdm
@@ -53,7 +54,9 @@ class Spectrum:
     history: Tensor
     history_t: Tensor
     engine: str
+    grid: dict[str, Tensor] = field(default_factory=dict, kw_only=True)
     _run: Run | None = field(default=None, kw_only=True)
+    _provenance: Provenance | None = field(default=None, kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
         """The results without the history, as strict JSON: NaN is None, and -∞ is "-inf"."""
@@ -63,6 +66,8 @@ class Spectrum:
             kaplan_yorke=self.kaplan_yorke,
             status=_status_names(self.status.tolist()),
             engine=self.engine,
+            grid=self.grid,
+            provenance=self._provenance,
         )
         return spectrum_json(document)
 
@@ -73,16 +78,7 @@ class Spectrum:
         Args:
             path: the file. One that exists is replaced only once the new one is complete.
         """
-        results = Results(
-            exponents=self.exponents,
-            stderr=self.stderr,
-            status=self.status,
-            kaplan_yorke=self.kaplan_yorke,
-            history=self.history,
-            history_t=self.history_t,
-        )
-        run = None if self._run is None else self._run.to_stored()
-        write_spectrum(path, StoredSpectrum(results=results, engine=self.engine, run=run))
+        write_spectrum(path, stored_form(self))
 
     @classmethod
     @checked_keywords
@@ -102,8 +98,19 @@ class Spectrum:
             history=results.history,
             history_t=results.history_t,
             engine=stored.engine,
+            grid=stored.grid,
             _run=None if stored.run is None else Run.from_stored(stored.run),
+            _provenance=stored.provenance,
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the provenance as a plain dict, and so does not name its class."""
+        return vars(self) | {"_provenance": self._provenance and asdict(self._provenance)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An older pickle has neither a grid nor a provenance."""
+        provenance = state.get("_provenance")
+        vars(self).update({"grid": {}} | state, _provenance=provenance and Provenance(**provenance))
 
     def __repr__(self) -> str:
         shape = self.status.shape
@@ -113,6 +120,24 @@ class Spectrum:
         if (self.kaplan_yorke.isnan() & (self.status == Status.OK)).any():
             lines.append("  A dimension of nan needs a larger k.")
         return "\n".join(lines)
+
+
+def stored_form(spectrum: Spectrum) -> StoredSpectrum:
+    results = Results(
+        exponents=spectrum.exponents,
+        stderr=spectrum.stderr,
+        status=spectrum.status,
+        kaplan_yorke=spectrum.kaplan_yorke,
+        history=spectrum.history,
+        history_t=spectrum.history_t,
+    )
+    return StoredSpectrum(
+        results=results,
+        engine=spectrum.engine,
+        run=None if spectrum._run is None else spectrum._run.to_stored(),
+        grid=spectrum.grid,
+        provenance=spectrum._provenance,
+    )
 
 
 def _one_member(spectrum: Spectrum) -> list[str]:

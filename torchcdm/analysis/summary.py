@@ -16,6 +16,8 @@ _MOST_CHANCE_COLLAPSES = 1000
 
 def summarise(run: Run, engine: str) -> Spectrum:
     """The spectrum of a run so far."""
+    if not run.has_begun:
+        return _before_any_growth(run, engine)
     x = run.state.x
     n, duration = x.shape[1], float(run.times[-1])
 
@@ -40,6 +42,20 @@ def summarise(run: Run, engine: str) -> Spectrum:
         kaplan_yorke=squeeze(kaplan_yorke(exponents, stderr, n)).to(x),
         history=squeeze(history, 1).to(x),
         history_t=run.times[1:].to(x),
+        engine=engine,
+        _run=run,
+    )
+
+
+def _before_any_growth(run: Run, engine: str) -> Spectrum:
+    unknown = run.layout.squeeze(run.state.x.new_full(run.lost.shape, math.nan))
+    return Spectrum(
+        exponents=unknown,
+        stderr=unknown,
+        status=run.layout.squeeze(run.state.status),
+        kaplan_yorke=unknown[..., 0],
+        history=unknown.new_zeros(0, *unknown.shape),
+        history_t=unknown.new_zeros(0),
         engine=engine,
         _run=run,
     )

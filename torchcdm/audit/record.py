@@ -54,11 +54,23 @@ class RecordedRun:
 
     def add(self, t: float, state: Tangent) -> None:
         self._last = state = state.detach()
+        if len(self.times) <= self.counted:
+            self.settled_frame = state.frame  # Whole, however large.
         if not self.keeps_whole_frames:
             frame = state.frame[..., :1].clone()
             state = replace(state, frame=frame, coefficients=state.coefficients[:, :1].clone())
         self.times.append(t)
         self.states.append(state)
+
+    def restore(self, times: list[float], states: list[Tangent], last: Tangent) -> None:
+        """Hold these in place of its own. They are as `add` left them, and `last` is whole."""
+        self.times, self.states, self._last = list(times), list(states), last
+
+    @property
+    def settled(self) -> Tangent:
+        """The state at the end of the transient."""
+        state = self.states[self.counted]
+        return replace(state, frame=self.settled_frame, coefficients=self._last.coefficients)
 
     @property
     def size(self) -> int:

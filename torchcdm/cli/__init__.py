@@ -74,7 +74,11 @@ def _read_job(command: Command) -> tuple[Config, Path]:
     """The job, and the folder from which the names of its files start."""
     if command.config is None:
         return validate(command.keys | {"job": "diagnose"}), Path()
-    return read_config(command.config).model_copy(update=command.keys), command.config.parent
+    keys = dict(command.keys)
+    if "checkpoint" in keys:  # A flag's path starts from the working folder, not from the config's.
+        keys["checkpoint"] = str(Path(str(keys["checkpoint"])).expanduser().absolute())
+    given = read_config(command.config).model_dump(exclude_unset=True)
+    return validate(given | keys), command.config.parent
 
 
 def _rank() -> int:

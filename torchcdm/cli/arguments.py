@@ -4,11 +4,36 @@ import argparse
 import ast
 import re
 from dataclasses import dataclass
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, NoReturn
 
+from torchcdm import systems
+from torchcdm.analysis.provenance import installed_version
 from torchcdm.errors import suggest
+
+_EXAMPLES = """examples:
+  torchcdm diagnose Rossler --x0 1,1,1 --duration 500 --out rossler
+  torchcdm run job.toml
+
+`torchcdm COMMAND --help` explains a command's flags."""
+
+_RUN_EXAMPLES = """example, for `torchcdm run job.toml`:
+  job = "sweep"          # Or "spectrum" or "diagnose", with no [grid].
+  system = "Lorenz"      # Or "model.py:Net", with weights = "best.ckpt".
+  x0 = [1, 1, 20]
+  duration = 200
+
+  [grid]
+  rho = { start = 1, stop = 100, count = 50 }
+
+The other keys are the flags of `torchcdm diagnose`. Paths start from the config's folder.
+Results go to results/job, unless --out says otherwise."""
+
+_DIAGNOSE_EXAMPLES = """examples:
+  torchcdm diagnose Rossler --x0 1,1,1 --duration 500 --out rossler
+  torchcdm diagnose Lorenz --arg rho=14 --x0=-1,2,0.5 --duration 200 --json
+  torchcdm diagnose model.py:Net --weights best.ckpt --x0 starts.csv --duration 1000
+  torchcdm diagnose rnn.py:Cell --weights rnn.pt --inputs u.npy --x0 h.npy --duration 5000 -k 4"""
 
 
 @dataclass(frozen=True)
@@ -22,6 +47,9 @@ class Command:
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message}. See `{self.prog} --help`.")
 
@@ -66,56 +94,105 @@ def _with_negative_values_joined(words: list[str]) -> list[str]:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="torchcdm", description="Lyapunov spectra of any PyTorch field.")
-    parser.add_argument("--version", action="version", version=f"torchcdm {_version()}")
+    parser = _Parser(
+        prog="torchcdm", description="Lyapunov spectra of any PyTorch field.", epilog=_EXAMPLES
+    )
+    parser.add_argument(
+        "--version", action="version", version=f"torchcdm {installed_version('torchcdm')}"
+    )
     commands = parser.add_subparsers(
         required=True, metavar="{run,diagnose}", parser_class=_CommandParser
     )
 
     about = "run the spectrum, diagnosis or sweep that a config describes"
-    run = commands.add_parser("run", help=about, description=about)
-    run.add_argument("config", metavar="CONFIG.toml")
+    run = commands.add_parser("run", help=about, description=about, epilog=_RUN_EXAMPLES)
+    run.add_argument("config", metavar="CONFIG.toml", help="the description of the job")
 
     about = "say whether a model is stable, periodic or chaotic"
-    diagnose = commands.add_parser("diagnose", help=about, description=about)
+    diagnose = commands.add_parser(
+        "diagnose", help=about, description=about, epilog=_DIAGNOSE_EXAMPLES
+    )
     _add_config_keys(diagnose)
 
     for command in (run, diagnose):
-        command.add_argument("--device", help="cpu, cuda, cuda:1, ...")
-        command.add_argument("--out", metavar="DIR", help="the folder to save the results in")
-        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("--device", help="where to run: cpu (default), cuda, cuda:1, ...")
+        command.add_argument(
+            "--checkpoint",
+            metavar="FILE",
+            help="keep the run so far in this .npz file; the same command then finishes it",
+        )
+        command.add_argument(
+            "--out", metavar="DIR", help="the folder to save the results and their plots in"
+        )
+        command.add_argument(
+            "--json", action="store_true", help="print one JSON object, and no table"
+        )
     return parser
 
 
 def _add_config_keys(diagnose: argparse.ArgumentParser) -> None:
     add = diagnose.add_argument
-    add("system", metavar="FILE.py:NAME", help="a class, module or function; the file is run")
-    add("--x0", metavar="FILE", required=True, help="starting states: .npy, .npz, .pt or a table")
-    add("--duration", metavar="T", type=float, required=True, help="time, or steps of a map")
-    add("--weights", metavar="FILE", help="a state dict, a checkpoint or safetensors")
+    add(
+        "system",
+        metavar="MODEL",
+        help="FILE.py:NAME, a class, module or function in a file, which is run; or one of "
+        + ", ".join(name for name in systems.__all__ if name != "Hamiltonian"),
+    )
+    add(
+        "--x0",
+        metavar="STARTS",
+        required=True,
+        help="one start, as in 1,1,1; several, as in '1,1,1; 2,2,2'; or a file with a start in "
+        "each row: .npy, .npz, .pt, .mat, or text such as CSV",
+    )
+    add(
+        "--duration",
+        metavar="T",
+        type=float,
+        required=True,
+        help="the time to average over, or the steps of a map",
+    )
+    add(
+        "--weights",
+        metavar="FILE",
+        help="a state dict, a checkpoint or safetensors; FILE:KEY picks one set of weights",
+    )
     add(
         "--arg",
         metavar="NAME=VALUE",
         dest="args",
         type=_argument,
         action="append",
-        help="an argument of the constructor or function; may be repeated",
+        help="an argument of the constructor or function, as in width=64; may be repeated",
     )
     add("--map", action="store_true", help="the model gives the next state, not a derivative")
     add("--inputs", metavar="FILE", help="a row per step that drives the model; implies --map")
     add("--rows", help="members (x0's rows are run one by one) or system (they are one state)")
     add("-k", metavar="K", type=int, help="how many exponents (default: all)")
-    add("--transient", metavar="T", type=float, help="time to settle (default: a tenth of T)")
-    add("--t0", metavar="T", type=float, help="the time at the start (default: 0)")
-    add("--seed", type=int, help="of the first frame (default: 0)")
+    add(
+        "--transient",
+        metavar="T",
+        type=float,
+        help="the time to settle first, which is not counted (default: a tenth of the duration)",
+    )
+    add("--t0", metavar="T0", type=float, help="the time at the start (default: 0)")
+    add(
+        "--seed",
+        type=int,
+        help="seeds the first tangent vectors, and the building of the model (default: 0)",
+    )
     add(
         "--method",
-        help="default: dopri5, or dopri8 for --rtol below 1e-8, or rk4 with --dt",
+        help="the solver (default: dopri5; dopri8 for --rtol below 1e-8; rk4 with --dt)",
     )
-    add("--dt", type=float, help="a fixed step")
-    add("--rtol", type=float, help="relative tolerance of an adaptive method")
-    add("--atol", type=float, help="absolute tolerance of an adaptive method")
-    add("--engine", help="auto (default), fused or torchdiffeq")
+    add("--dt", type=float, help="a fixed step, or the longest step of an adaptive --method")
+    add(
+        "--rtol",
+        type=float,
+        help="the relative error allowed in a step (default: 1e-8, or 1e-5 in float32)",
+    )
+    add("--atol", type=float, help="an absolute error allowed beside that (default: 0)")
+    add("--engine", help="fused (compiled), torchdiffeq, or auto for the faster of them (default)")
     add("--dtype", help="float64 or float32 (default: float64, unless x0 is stored as float32)")
 
 
@@ -128,10 +205,3 @@ def _argument(text: str) -> tuple[str, object]:
         return name, ast.literal_eval(value)
     except (ValueError, SyntaxError):
         return name, {"true": True, "false": False}.get(value.lower(), value)
-
-
-def _version() -> str:
-    try:
-        return version("torchcdm")
-    except PackageNotFoundError:
-        return "(not installed)"

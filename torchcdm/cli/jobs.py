@@ -1,5 +1,6 @@
 """Carry out the job that a config describes."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -16,16 +17,37 @@ from torchcdm.fields.model.recurrent import Recurrent
 from torchcdm.io.arrays import State
 from torchcdm.io.formats.config import Config
 from torchcdm.io.models import build_field
+from torchcdm.io.reading import brief, locate
 
 
 def run_job(config: Config, folder: Path, out: Path | None) -> Spectrum | Report:
     """Run it, with file names taken from `folder`. A sweep keeps its finished chunks in `out`."""
+    result = _run(config, folder, out)
+    if isinstance(result, Report):
+        return replace(result, spectrum=_named(result.spectrum, config))
+    return _named(result, config)
+
+
+def _named(spectrum: Spectrum, config: Config) -> Spectrum:
+    """With the names of the files, and the arguments, that the library itself never saw."""
+    provenance = spectrum._provenance
+    assert provenance is not None
+    files = config.model_dump(include={"weights", "inputs", "x0"})
+    given = {name: value for name, value in files.items() if isinstance(value, str)}
+    given |= {f"args.{name}": brief(value) for name, value in config.args.items()}
+    provenance = replace(provenance, model=config.system, settings=provenance.settings | given)
+    return replace(spectrum, _provenance=provenance)
+
+
+def _run(config: Config, folder: Path, out: Path | None) -> Spectrum | Report:
     field, x0 = _field_and_starts(config, folder)
     options = config.options()
     if config.job == "sweep":
         chunks = out / "chunks" if out else None
         axes = config.axes()
         return sweep(field, x0, config.duration, axes, out=chunks, chunk=config.chunk, **options)
+    if config.checkpoint is not None:
+        options["checkpoint"] = locate(config.checkpoint, folder)
     if config.job == "diagnose":
         return diagnose(field, x0, config.duration, **options)
     return lyapunov_spectrum(field, x0, config.duration, **options)

@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 
 from torchcdm import plots
 from torchcdm.analysis.diagnosis import Report
-from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.analysis.spectrum import Spectrum, stored_form
 from torchcdm.errors import warn
 from torchcdm.files import atomic_write, write_text
 from torchcdm.io.formats.config import Config
+from torchcdm.io.formats.table import write_table
 
 _FIGURE_INCHES = (7, 4.5)
 _DOTS_PER_INCH = 150
@@ -71,6 +72,8 @@ def _write(result: Spectrum | Report, config: Config, folder: Path) -> None:
         return
     result.save(folder / "spectrum.npz")
     write_text(folder / "spectrum.json", as_json(result, config))
+    if result.grid:
+        write_table(folder / "sweep.csv", result.grid, stored_form(result).results)
     _write_plot(result, config, folder)
 
 

@@ -23,13 +23,15 @@ _STYLE = """
 .torchcdm table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 .torchcdm th, .torchcdm td { text-align: left; white-space: nowrap; padding: .2em 1.6em .2em 0;
   border-bottom: 1px solid #8884 }
-.torchcdm th { font-weight: 600 }
+.torchcdm th { font-weight: 600; white-space: normal; min-width: 7em }
 .torchcdm .failed { color: #c84b00; font-weight: 600 }
-.torchcdm .plots { display: grid; gap: 1.2em;
+.torchcdm .plots { display: grid; gap: 1.2em; margin: 1.2em 0;
   grid-template-columns: repeat(auto-fill, minmax(min(24rem, 100%), 1fr)) }
 .torchcdm figure { margin: 0 }
 .torchcdm img { width: 100% }
-.torchcdm figcaption { font-size: .9em }
+.torchcdm figcaption, .torchcdm .footer { font-size: .9em }
+.torchcdm .footer { margin: .2em 0; opacity: .8 }
+.torchcdm p { overflow-wrap: anywhere }
 """
 
 
@@ -58,6 +60,7 @@ def section(
     table: Sequence[Sequence[str]],
     notes: Sequence[str],
     figures: Figures,
+    footer: Sequence[str] = (),
 ) -> str:
     """The body of a page, or the output of a notebook's cell. Each row begins with its label."""
     lines = [
@@ -72,6 +75,7 @@ def section(
         '<div class="plots">',
         *(_figure(caption, draw) for caption, draw in figures.items()),
         "</div>",
+        *(f'<p class="footer">{escape(line)}</p>' for line in footer),
         "</div>",
     ]
     return "\n".join(lines)

@@ -21,6 +21,7 @@ _DIVERGING = LinearSegmentedColormap.from_list(
 # Each sign has its own scale of colours, but one that is at least this share of the other's:
 # noise about zero must not look like growth.
 _LEAST_SHARE_OF_SCALE = 0.1
+MOST_MEMBERS = 200  # More lines would add nothing to a picture, and each takes kilobytes.
 _MOST_LEGEND_COLUMNS = 4  # More would be wider than the axes.
 
 
@@ -58,6 +59,16 @@ def finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def some_members(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """The places of the members to draw: all, or an even sample that includes the extremes."""
+    count = values.shape[axis]
+    if count <= MOST_MEMBERS:
+        return np.arange(count)
+    last = np.moveaxis(values, axis, 0).reshape(count, -1, values.shape[-1])[:, -1, 0]
+    ranked = np.argsort(last)[: max(1, np.count_nonzero(~np.isnan(last)))]
+    return np.unique(ranked[np.linspace(0, len(ranked) - 1, MOST_MEMBERS).astype(int)])
+
+
 def colours(count: int, first: int = 0) -> list[ColorType]:
     """Those of the palette from `first` on, or a gradient if it has too few."""
     if count > len(COLOURS):
@@ -92,12 +103,16 @@ def legend(ax: Axes) -> None:
         )
         for text in box.get_texts():
             text.set_parse_math(False)
+        for line in box.get_lines():
+            line.set_alpha(1)  # Each of many members is drawn faintly.
 
 
-def note_missing(ax: Axes, values: np.ndarray) -> None:
+def note_missing(ax: Axes, values: np.ndarray, skipped_members: int = 0) -> None:
     """Say what has no place on the axes, so that it is not silently left out."""
     kinds = {"NaN": np.isnan(values), "−∞": np.isneginf(values), "+∞": np.isposinf(values)}
     counts = [f"{kind} ({mask.sum()})" for kind, mask in kinds.items() if mask.any()]
+    if skipped_members:
+        counts.append(f"{skipped_members} members")
     if counts:
         ax.annotate(
             f"not drawn: {', '.join(counts)}",

@@ -156,7 +156,8 @@ def lines(
         )
     ax = common.axes(ax)
     values = values.reshape(len(t), -1, values.shape[-1])
-    members, k = values.shape[1:]
+    shown = values[:, common.some_members(values, axis=1)]
+    members, k = shown.shape[1:]
     given = normalize_kwargs(style, Line2D)
     label = given.pop("label", None)
     distinct_colours = k <= len(common.COLOURS)  # Otherwise they shade from first to last.
@@ -170,7 +171,7 @@ def lines(
             "marker": "o" if len(t) == 1 else "",
             "gid": f"series-{first + i}",
         }
-        drawn = ax.plot(t, common.finite(values[..., i]), **(defaults | given))
+        drawn = ax.plot(t, common.finite(shown[..., i]), **(defaults | given))
         if k == 1 and label is not None:
             drawn[0].set_label(label)
         elif k > 1 and (distinct_colours or i in (0, k - 1)):
@@ -178,5 +179,5 @@ def lines(
     ax.set(xlabel="time", ylabel=name)
     ax.margins(x=0)
     common.legend(ax)
-    common.note_missing(ax, values)
+    common.note_missing(ax, values, values.shape[1] - members)
     return ax

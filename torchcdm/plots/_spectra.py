@@ -2,7 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from torchcdm.aliases import Params
 from torchcdm.errors import checked_keywords
@@ -12,6 +12,9 @@ from torchcdm.plots._series import lines
 
 _LARGEST_EXPONENT = "largest Lyapunov exponent"
 _MOST_LARGE_MARKERS = 60  # More would overlap.
+# An exponent so many times the size of the leading ones would flatten them on a linear scale.
+_FLATTENING = 4
+_LEAST_LINEAR_SHARE = 1e-3  # Of the largest size. Leading exponents below it are as good as zero.
 _MOST_VECTORS_BY_PAIR = 4  # Their six pairs each get a colour. Five would have ten.
 
 
@@ -30,8 +33,9 @@ def spectrum(spectrum: SpectrumLike, ax: Axes | None = None) -> Axes:
     """
     exponents = common.attribute(spectrum, "exponents", "lyapunov_spectrum")
     k = exponents.shape[-1]
-    exponents = exponents.reshape(-1, k)
-    stderr = common.array(spectrum.stderr).reshape(-1, k)
+    of_all = exponents.reshape(-1, k)
+    shown = common.some_members(of_all)
+    exponents, stderr = of_all[shown], common.array(spectrum.stderr).reshape(-1, k)[shown]
     members = len(exponents)
     crowded = exponents.size > _MOST_LARGE_MARKERS
     ax = common.axes(ax)
@@ -49,13 +53,15 @@ def spectrum(spectrum: SpectrumLike, ax: Axes | None = None) -> Axes:
     )
     ax.set(xlabel="index", ylabel="Lyapunov exponent", xlim=(0.5, k + 0.5))
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    common.note_missing(ax, exponents)
+    common.note_missing(ax, of_all, len(of_all) - members)
     return ax
 
 
 @checked_keywords
 def convergence(spectrum: SpectrumLike, ax: Axes | None = None) -> Axes:
     """The running estimates λᵢ(t) of the exponents against time, for every member.
+
+    Where a fast exponent would flatten the leading ones, the scale is logarithmic beyond those.
 
     Args:
         spectrum: a `Spectrum`, with a history (H, ..., k). That of a sweep has none.
@@ -73,28 +79,49 @@ def convergence(spectrum: SpectrumLike, ax: Axes | None = None) -> Axes:
     history = common.array(spectrum.history)
     ax = lines(ax, t, history, "running estimate of the exponents", "λ", {})
     _zero_line(ax)
+    _resolve_leading(ax, history[-1].reshape(-1, history.shape[-1]), common.array(spectrum.stderr))
     return ax
 
 
+def _resolve_leading(ax: Axes, exponents: np.ndarray, stderr: np.ndarray) -> None:
+    """Give half of the height to a linear band that holds λ₁, and λ₂ unless it is the last."""
+    sizes = np.nan_to_num(np.abs(exponents), posinf=0)
+    errors = np.nan_to_num(stderr.reshape(sizes.shape), posinf=0)
+    leading = slice(2 if sizes.shape[1] > 2 else 1)
+    band = max(1.5 * (sizes + 3 * errors)[:, leading].max(), _LEAST_LINEAR_SHARE * sizes.max())
+    if not sizes.max() > _FLATTENING * band:
+        return
+    decades = np.log10(sizes.max() / band)
+    ax.set_yscale("symlog", linthresh=band, linscale=decades)
+    ax.autoscale(axis="y")
+    low, high = ax.get_ylim()
+    powers = 10 ** np.arange(np.ceil(np.log10(1.5 * band)), np.log10(max(-low, high)))
+    ticks = np.concatenate([-powers, MaxNLocator(6).tick_values(-band, band), powers])
+    is_crowded = (np.abs(ticks) > band) & ~np.isin(np.abs(ticks), powers)
+    ax.set_yticks(ticks[(low <= ticks) & (ticks <= high) & ~is_crowded])
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{y:z.3g}".replace("-", "−")))
+    ax.set_ylabel(f"running estimate (logarithmic beyond ±{band:.2g})")
+
+
 @checked_keywords
-def sweep(spectrum: SpectrumLike, grid: Params, ax: Axes | None = None) -> Axes:
+def sweep(spectrum: SpectrumLike, grid: Params | None = None, ax: Axes | None = None) -> Axes:
     """The largest exponent λ₁ of a sweep: a line over one parameter, or a heat map over two.
 
     With several starts at each point, each has a line, and the heat map shows their largest.
 
     Args:
         spectrum: the result of `sweep`, whose leading axes are those of the grid.
-        grid: the one that the sweep was given.
+        grid: the one that the sweep was given. By default, that which the result holds.
         ax: the axes to draw on and return. By default, those of a new figure.
 
     >>> import torchcdm as cdm
-    >>> grid = {"r": [3.2, 3.6, 3.9]}
-    >>> result = cdm.sweep(cdm.systems.Logistic(), [0.3], 100, grid)
-    >>> cdm.plots.sweep(result, grid).get_xlabel()
+    >>> result = cdm.sweep(cdm.systems.Logistic(), [0.3], 100, {"r": [3.2, 3.6, 3.9]})
+    >>> cdm.plots.sweep(result).get_xlabel()
     'r'
     """
     largest = common.attribute(spectrum, "exponents", "sweep")[..., 0]
     stderr = common.array(spectrum.stderr)[..., 0]
+    grid = spectrum.grid if grid is None else grid
     values = {name: common.array(value).reshape(-1) for name, value in grid.items()}
     shape = tuple(map(len, values.values()))
     if not shape or largest.shape[: len(shape)] != shape:
@@ -134,12 +161,13 @@ def _heat_map(ax: Axes, ticks: list[np.ndarray], largest: np.ndarray) -> None:
 def _curves(ax: Axes, ticks: np.ndarray, largest: np.ndarray, stderr: np.ndarray) -> None:
     _zero_line(ax)
     colour = common.COLOURS[0]
-    for line, error in zip(common.finite(largest).T, common.finite(stderr).T, strict=True):
+    shown = common.some_members(largest.T[..., None])
+    for line, error in zip(*(common.finite(v.T[shown]) for v in (largest, stderr)), strict=True):
         ax.plot(ticks, line, ".-", color=colour, linewidth=1, markersize=3)
         ax.fill_between(ticks, line - error, line + error, color=colour, alpha=0.25, linewidth=0)
     ax.update_datalim([(ticks[0], 0), (ticks[-1], 0)])
     ax.set_ylabel(_LARGEST_EXPONENT)
-    common.note_missing(ax, largest)
+    common.note_missing(ax, largest, largest.shape[1] - len(shown))
 
 
 @checked_keywords

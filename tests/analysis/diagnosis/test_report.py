@@ -127,7 +127,7 @@ def test_a_misspelt_keyword_names_the_nearest():
 def test_the_table_is_short_and_narrow_for_any_batch():
     lines = str(cdm.diagnose(cdm.systems.Henon(), torch.zeros(50, 2), 1000)).splitlines()
     assert len(lines) < 45 and max(map(len, lines)) <= 100
-    assert lines[-1] == "50 members: all chaotic."
+    assert lines[1] == "50 members: all chaotic."
 
 
 def test_the_json_is_strict(mixed, tmp_path):

@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 import torchcdm as cdm
 from torchcdm.analysis import sizing
 from torchcdm.analysis.sweeps import plan
+from torchcdm.io.formats.sweep import Folder
 
 SAMPLE = Path(__file__).parents[2] / "samples" / "sweep_v1"
 RESULTS = ("exponents", "stderr", "status", "kaplan_yorke")
@@ -270,3 +271,19 @@ def test_a_newer_format_is_refused(tmp_path):
 def test_bad_arguments_are_explained(options, error, message):
     with pytest.raises(error, match=message):
         lorenz(**options)
+
+
+def test_of_two_sweeps_that_both_find_a_folder_empty_the_second_is_refused(tmp_path, monkeypatch):
+    write = Folder._write
+
+    def write_after_the_other(*args):
+        monkeypatch.setattr(Folder, "_write", write)
+        lorenz(out=tmp_path, seed=1)
+        kept.update(contents(tmp_path))
+        write(*args)
+
+    kept = {}
+    monkeypatch.setattr(Folder, "_write", write_after_the_other)
+    with pytest.raises(ValueError, match="a different sweep"):
+        lorenz(out=tmp_path)
+    assert contents(tmp_path) == kept

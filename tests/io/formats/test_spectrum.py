@@ -36,7 +36,8 @@ def test_a_new_file_has_the_header_and_the_arrays_of_the_sample(tmp_path):
     run(params={"a": [-1, -2]}, dt=0.02).save(tmp_path / "run.npz")
     header, arrays = read(tmp_path / "run.npz")
     sample_header, sample_arrays = read(SAMPLE)
-    assert header == sample_header
+    assert header.pop("provenance")["model"] == "linear"
+    assert header == sample_header | {"grid": [], "checkpoint": None}
     assert arrays.keys() == sample_arrays.keys()
     for name, array in arrays.items():
         assert (array.dtype, array.ndim) == (sample_arrays[name].dtype, sample_arrays[name].ndim)

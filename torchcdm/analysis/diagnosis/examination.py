@@ -7,7 +7,8 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchcdm.aliases import FieldLike, Params, StateLike
+from torchcdm.aliases import FieldLike, Params, PathLike, StateLike
+from torchcdm.analysis.checkpoint import read_path
 from torchcdm.analysis.diagnosis import checks, noisy
 from torchcdm.analysis.diagnosis.checks import Check, Estimate
 from torchcdm.analysis.diagnosis.exponents import FEWEST_BLOCKS, Exponents, read_exponents
@@ -69,6 +70,7 @@ def diagnose(
     t0: float | None = None,
     seed: int | None = None,
     resume: Spectrum | None = None,
+    checkpoint: PathLike | None = None,
     progress: bool | None = None,
     **solver: Unpack[SolverOptions],
 ) -> Report:
@@ -92,6 +94,7 @@ def diagnose(
         t0: the time of `x0`; 0 by default.
         seed: of the first frame, which every member shares, and of any noise; 0 by default.
         resume: a `Spectrum`, such as `report.spectrum`, to continue for a further `duration`.
+        checkpoint: a file in which the run so far is kept. The same call then finishes it.
         progress: whether to show a bar. By default, only a long run does.
         **solver: `method`, `dt`, `rtol`, `atol` and `engine`.
 
@@ -103,6 +106,7 @@ def diagnose(
     >>> diagnose(lambda x: 1 - x, [3.0], 10).verdict
     'fixed point'
     """
+    path = read_path(checkpoint)
     if resume is None:
         system, run = begin(field, x0, duration, transient, k, params, t0, seed, solver)
     else:
@@ -111,7 +115,7 @@ def diagnose(
     x, k = run.state.x, run.lost.shape[1]
     require_memory((_STATE_COPIES + _FRAME_COPIES * k) * x.nbytes, x, k)
     trace = kind_of(system.problem).integrates_trace(system.n, k)
-    measured = measure(system, run, duration, progress, trace=trace, thorough=True)
+    measured = measure(system, run, duration, progress, trace=trace, thorough=True, checkpoint=path)
     warn_of_doubts(measured.spectrum)
     with progress_bar(progress, "Examining the orbit") as tick:
         report = _examine(measured, Replays(measured.record, tick))
@@ -163,7 +167,7 @@ def _examine(measured: Measurement, replays: Replays) -> Report:
             "duration": float(run.times[-1]),
             "transient": run.transient,
         },
-        _orbits=plotted_orbits(replays),
+        _orbits=plotted_orbits(replays, names),
     )
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.analysis.diagnosis.replays import Replays
+from torchcdm.analysis.diagnosis.selection import shown_members
 from torchcdm.audit.replay import only, walk
 
 # As many as a page has room for, each with enough turns to show an attractor.
@@ -25,28 +26,39 @@ class Orbit(NamedTuple):
     stretching: Tensor
 
 
-def plotted_orbits(replays: Replays) -> tuple[Orbit, ...]:
-    """For the first few members that finished, some turns from the middle of the run."""
-    members = replays.record.finished.nonzero()[:_MEMBERS, 0]
-    spacings = replays.spacings[members]
+def plotted_orbits(replays: Replays, verdicts: list[str]) -> tuple[Orbit, ...]:
+    """For a few members that finished, some turns from the middle of the run."""
+    finished = replays.record.finished.nonzero()[:, 0].tolist()
+    shown = shown_members({member: verdicts[member] for member in finished}, _MEMBERS)
+    if not shown:
+        return ()
+    members = torch.tensor(shown, device="cpu")
+    spacings, variables = replays.spacings[members], _most_varied(replays, members)
     found: list[Orbit] = []
     for spacing in spacings.unique().tolist():
-        found += _from_the_middle(replays, members[spacings == spacing], spacing)
+        found += _from_the_middle(replays, members[spacings == spacing], spacing, variables)
     return tuple(sorted(found, key=lambda orbit: orbit.member))
 
 
-def _from_the_middle(replays: Replays, members: Tensor, spacing: float) -> Iterator[Orbit]:
+def _most_varied(replays: Replays, members: Tensor) -> Tensor:
+    """Over all these members together, so that their plots can share axes."""
+    later_half = replays.states[(len(replays.times) - 1) // 2 :]
+    x = torch.cat([state.x[members] for state in later_half]).cpu()
+    extent = x.amax(0) - x.amin(0)
+    return extent.topk(min(_PLOTTED_VARIABLES, replays.system.n)).indices.sort().values
+
+
+def _from_the_middle(
+    replays: Replays, members: Tensor, spacing: float, variables: Tensor
+) -> Iterator[Orbit]:
     block = (len(replays.times) - 1) // 2
     start = replays.times[block]
     count = min(_POINTS, int((replays.times[-1] - start) / spacing))
     if not count:
         return
-    later = torch.stack([state.x[members] for state in replays.states[block:]]).cpu()
-    extent = later.amax(0) - later.amin(0)
-    variables = extent.topk(min(_PLOTTED_VARIABLES, replays.system.n)).indices.sort().values
 
     def plotted(x: Tensor) -> Tensor:
-        return x[:, members].cpu().gather(2, variables.expand(len(x), -1, -1))
+        return x[:, members].cpu()[..., variables]
 
     state = only(replays.states[block], members)
     states, logs = [plotted(state.x[None])], []
@@ -58,4 +70,4 @@ def _from_the_middle(replays: Replays, members: Tensor, spacing: float) -> Itera
     x = torch.cat(states)[:-1]  # Each state goes with the growth that follows it.
     stretching = torch.cat(logs) / spacing
     for i, member in enumerate(members.tolist()):
-        yield Orbit(member, variables[i].tolist(), t, x[:, i], stretching[:, i])
+        yield Orbit(member, variables.tolist(), t, x[:, i], stretching[:, i])

@@ -17,6 +17,8 @@ from torchcdm.analysis.diagnosis.formatting import (
     table_lines,
 )
 from torchcdm.analysis.diagnosis.orbits import Orbit
+from torchcdm.analysis.diagnosis.selection import by_outcome, shown_members
+from torchcdm.analysis.provenance import describe_provenance
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.errors import checked_keywords
 from torchcdm.io.formats.documents import (
@@ -34,6 +36,8 @@ _PAGE_EXPONENTS = 20
 # A printed report fits on a screen.
 _PRINTED_MEMBERS = 8
 _PRINTED_EXPONENTS = 6
+# Of the members that differ and have no room in the table, so many are listed by number.
+_LISTED_MEMBERS = 20
 _CHECK_LABELS = {"sum": "sum", "zero": "zero exponent", "drift": "drift"}
 
 
@@ -127,19 +131,22 @@ class Report:
 
         verdicts = _listed(self.verdict)
         headline = verdicts[0].capitalize() if len(verdicts) == 1 else _tally(self).rstrip(".")
-        notes = _reasons(self, _PAGE_MEMBERS)
-        if len(verdicts) > _PAGE_MEMBERS:
-            notes.append(f"Only the first {_PAGE_MEMBERS} members are shown.")
-        table = _table(self, _PAGE_MEMBERS, _PAGE_EXPONENTS)
-        figures = report_figures(self.spectrum, self._orbits, _PAGE_MEMBERS)
-        return section(headline, _title(self), table, notes, figures)
+        members = _shown(self, _PAGE_MEMBERS)
+        notes = [*_reasons(self, members), *_left_out(self, members)]
+        table = _table(self, members, _PAGE_EXPONENTS)
+        figures = report_figures(self.spectrum, self._orbits, members)
+        provenance = self.spectrum._provenance
+        footer = [] if provenance is None else describe_provenance(provenance)
+        return section(headline, _title(self), table, notes, figures, footer)
 
     def __repr__(self) -> str:
-        lines = [_title(self), *table_lines(_table(self, _PRINTED_MEMBERS, _PRINTED_EXPONENTS))]
-        for reason in _reasons(self, _PRINTED_MEMBERS):
-            lines += textwrap.wrap(reason, WIDTH, subsequent_indent="  ")
-        if len(_listed(self.verdict)) > _PRINTED_MEMBERS:
+        members = _shown(self, _PRINTED_MEMBERS)
+        lines = [_title(self)]
+        if len(_listed(self.verdict)) > 1:
             lines.append(_tally(self))
+        lines += table_lines(_table(self, members, _PRINTED_EXPONENTS))
+        for note in [*_reasons(self, members), *_left_out(self, members)]:
+            lines += textwrap.wrap(note, WIDTH, subsequent_indent="  ")
         return "\n".join(lines)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -161,7 +168,10 @@ def _title(report: Report) -> str:
     variables = format_count(setting["n"], "variable")
     span = format_count(setting["duration"], problem.time_unit)
     engine = report.spectrum.engine
-    return f"Diagnosis of {drive} {problem.name} in {variables}, over {span} ({engine} engine)"
+    provenance = report.spectrum._provenance
+    model = "" if provenance is None else f"{provenance.model}, "
+    subject = f"{model}{drive} {problem.name} in {variables}"
+    return f"Diagnosis of {subject}, over {span} ({engine} engine)"
 
 
 def _tally(report: Report) -> str:
@@ -173,31 +183,52 @@ def _tally(report: Report) -> str:
     return f"{len(verdicts)} members: {found}."
 
 
-def _reasons(report: Report, members: int) -> list[str]:
+def _shown(report: Report, most: int) -> list[int]:
+    """A member differs by its verdict, or by failing a check."""
+    failed = [check.failed.reshape(-1).tolist() for check in report._checks.values()]
+    return shown_members(dict(enumerate(zip(_listed(report.verdict), *failed, strict=True))), most)
+
+
+def _reasons(report: Report, members: list[int]) -> list[str]:
     if isinstance(report.reason, str):
         return [report.reason]
-    return [f"Member {i}: {reason}" for i, reason in enumerate(report.reason[:members])]
+    return [f"Member {i}: {report.reason[i]}" for i in members]
 
 
-def _table(report: Report, members: int, exponents: int) -> Table:
-    """A label, then a cell for each of the first members. Rows that none has are left out."""
+def _left_out(report: Report, members: list[int]) -> list[str]:
+    """Says so if the table lacks any, and names those of them whose verdict is not the usual."""
+    verdicts = _listed(report.verdict)
+    if len(members) == len(verdicts):
+        return []
+    notes = [f"{len(members)} of the {len(verdicts)} members are shown."]
+    for group in by_outcome(dict(enumerate(verdicts)))[1:]:
+        if hidden := [member for member in group if member not in members]:
+            numbers = ", ".join(map(str, hidden[:_LISTED_MEMBERS]))
+            more = len(hidden) - _LISTED_MEMBERS
+            rest = f" and {more} more" if more > 0 else ""
+            notes.append(f"Also {verdicts[group[0]]}: {numbers}{rest}.")
+    return notes
+
+
+def _table(report: Report, members: list[int], exponents: int) -> Table:
+    """A label, then a cell for each of these members. Rows that none has are left out."""
     verdicts, spectrum = _listed(report.verdict), report.spectrum
     size, k = len(verdicts), spectrum.exponents.shape[-1]
 
     def column(values: Tensor, j: int = 0) -> list[float]:
-        return values.reshape(size, -1)[:members, j].tolist()
+        return values.reshape(size, -1)[members, j].tolist()
 
     def estimates(values: Tensor, errors: Tensor, j: int = 0) -> list[str]:
         return list(map(format_estimate, column(values, j), column(errors, j)))
 
     rows = {}
     if not isinstance(report.verdict, str):
-        rows["member"] = [str(i) for i in range(min(size, members))]
-    rows["verdict"] = verdicts[:members]
+        rows["member"] = list(map(str, members))
+    rows["verdict"] = [verdicts[i] for i in members]
     for j in range(min(k, exponents)):
         rows[f"λ{j + 1}"] = estimates(spectrum.exponents, spectrum.stderr, j)
     if k > exponents:
-        rows[f"and {k - exponents} more"] = ["..."] * min(size, members)
+        rows[f"and {k - exponents} more"] = ["..."] * len(members)
     rows["Kaplan–Yorke dimension"] = list(map(format_estimate, column(spectrum.kaplan_yorke)))
     rows["sum of positive exponents"] = list(map(format_estimate, column(report.positive_sum)))
     rows["mean entropy flow rate"] = estimates(report.entropy_flow, report._errors["entropy_flow"])

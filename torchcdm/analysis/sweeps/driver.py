@@ -13,6 +13,7 @@ from torchcdm.aliases import ArrayLike, FieldLike, Params, PathLike, StateLike
 from torchcdm.analysis.lyapunov import default_transient
 from torchcdm.analysis.measurement import warn_of_doubts
 from torchcdm.analysis.progress import progress_bar
+from torchcdm.analysis.provenance import provenance_of
 from torchcdm.analysis.ranks import Team, join
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.sweeps.members import read_members
@@ -69,9 +70,9 @@ def sweep(
         **solver: `method`, `dt`, `rtol`, `atol` and `engine`, as in `SolverOptions`.
 
     Returns:
-        A `Spectrum` with no history. For a grid with G₁, G₂, … values on its axes, `exponents` and
-        `stderr` are (G₁, G₂, …, B, k), and `status` and `kaplan_yorke` are (G₁, G₂, …, B). For one
-        state there is no axis B.
+        A `Spectrum` with its `grid`, and no history. For a grid with G₁, G₂, … values on its axes,
+        `exponents` and `stderr` are (G₁, G₂, …, B, k), and `status` and `kaplan_yorke` are
+        (G₁, G₂, …, B). For one state there is no axis B.
 
     Example:
         >>> result = sweep(lambda x, a=0.0: a * x, [0.0], 1, {"a": [-2, 3]})
@@ -94,9 +95,13 @@ def sweep(
             system.require_inputs(t0, t0 + transient + duration)
             plan = SweepPlan(members, options, duration, transient, system.columns(k), t0, seed)
             results = Results(members.shape, plan.k, members.starts.dtype)
-        _complete(team, plan, folder, results, chunk, tick)
+        plan = _complete(team, plan, folder, results, chunk, tick)
         tick(1)
-    spectrum = results.spectrum(device)
+    provenance = provenance_of(
+        system, plan.solver, duration=duration, transient=transient, t0=t0, k=plan.k, seed=seed
+    )
+    axes = {name: values.to(device, copy=True) for name, values in members.axes.items()}
+    spectrum = replace(results.spectrum(device), grid=axes, _provenance=provenance)
     for message in results.warnings:
         warn(message)
     warn_of_doubts(spectrum)
@@ -124,14 +129,17 @@ def _complete(
     results: Results,
     chunk_size: int | None,
     tick: Tick,
-) -> None:
-    """Fill in the results: from the folder where it has them, and otherwise by running."""
+) -> SweepPlan:
+    """Fill in the results: from the folder where it has them, and otherwise by running.
+
+    Returns the plan that was followed, which has the folder's method.
+    """
     if folder is None:
         if team.size > 1:
             _common_job(team, plan, chunk_size, saved=False)
         results.use_engine(_common_engine(team, plan, results.engine))
         _run_gaps(team, plan, results, chunk_size, tick, save=None)
-        return
+        return plan
 
     job = _common_job(team, plan, chunk_size, saved=True)
     method = team.first(partial(_former_default_method, plan.solver, folder))
@@ -143,7 +151,9 @@ def _complete(
         results.use_engine(_common_engine(team, plan, results.engine))
     starts, axes = plan.members.starts, plan.members.axes.values()
     team.first(partial(folder.write_job, job, results.engine, starts, axes))
+    team.first(folder.discard_half_written)
     _run_gaps(team, plan, results, chunk_size, tick, save=partial(folder.write_chunk, job))
+    return plan
 
 
 def _common_job(team: Team, plan: SweepPlan, chunk_size: int | None, saved: bool) -> Job:
@@ -179,11 +189,7 @@ def _take_in_folder(team: Team, folder: Folder, job: Job, results: Results, engi
         if stored is None:
             damaged.append(name)
             continue
-        if found := differences(asdict(job), asdict(stored.job)):
-            raise ValueError(
-                f"{folder.path} holds a different sweep: {name} differs in {found}. Choose another "
-                "folder for out, or delete this one."
-            )
+        folder.require_same(job, stored.job, name)
         results.use_engine(stored.engine)
         if stored.chunk is not None:
             results.add(stored.chunk)

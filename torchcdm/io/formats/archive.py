@@ -2,6 +2,7 @@
 
 import json
 import lzma
+import os
 import struct
 import tokenize
 import zipfile
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.aliases import PathLike
-from torchcdm.files import atomic_write
+from torchcdm.files import Finish, atomic_write
 
 Schema = TypeVar("Schema")
 
@@ -40,12 +41,14 @@ class Archive:
     arrays: dict[str, Tensor]
 
 
-def write_archive(path: PathLike, format_name: str, archive: Archive) -> None:
+def write_archive(
+    path: PathLike, format_name: str, archive: Archive, finish: Finish = os.replace
+) -> None:
     header = json.dumps({"format": format_name, "version": archive.version, **archive.header})
     arrays: dict[str, Any] = {
         name: tensor.detach().cpu().numpy() for name, tensor in archive.arrays.items()
     }
-    with atomic_write(path) as file:
+    with atomic_write(path, finish) as file:
         np.savez(file, header=np.array(header), **arrays)
 
 

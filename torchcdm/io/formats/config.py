@@ -89,6 +89,7 @@ class Config(_Strict):
     rtol: Annotated[float, Field(ge=0)] | None = None
     atol: Annotated[float, Field(ge=0)] | None = None
     engine: str | None = None
+    checkpoint: str | None = None
 
     grid: dict[str, Annotated[list[float], Field(min_length=1)] | _Range] = {}
     chunk: _Count | None = None
@@ -106,6 +107,8 @@ class Config(_Strict):
             raise ValueError("a sweep needs a [grid] table, with the values of each parameter.")
         if self.job != "sweep" and (self.grid or self.chunk):
             raise ValueError(f'grid and chunk need job = "sweep", but the job is {self.job!r}.')
+        if self.job == "sweep" and self.checkpoint:
+            raise ValueError("a sweep takes no checkpoint: it carries on from its own folder.")
         return self
 
     def options(self) -> dict[str, Any]:

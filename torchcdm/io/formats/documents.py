@@ -18,8 +18,23 @@ from torchcdm.files import write_text
 REPORT_FORMAT = "torchcdm report"
 REPORT_VERSION = 1
 
+_OPTIONAL = ("grid", "provenance")
+
 Words: TypeAlias = str | list["Words"]
 """A text for each member, nested as the members are."""
+
+Setting: TypeAlias = int | float | str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """What ran."""
+
+    model: str
+    dtype: str
+    device: str
+    settings: dict[str, Setting]
+    versions: dict[str, str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +44,8 @@ class SpectrumDocument:
     kaplan_yorke: Tensor
     status: Words  # "ok", "diverged" or "stalled".
     engine: str
+    grid: dict[str, Tensor]  # Left out unless it is a sweep's.
+    provenance: Provenance | None  # Left out if the file that it came from had none.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +75,7 @@ class ReportDocument:
 
 
 def spectrum_json(spectrum: SpectrumDocument) -> dict[str, Any]:
-    return _strict(spectrum)
+    return {key: value for key, value in _strict(spectrum).items() if value or key not in _OPTIONAL}
 
 
 def report_json(report: ReportDocument, spectrum: dict[str, Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 The header is a `Header`. The arrays are the fields of `Results`, and, with `run_` before their
 names, those of `Progress` and `FieldValues` and the values of the params as `param0`, `param1`, ...
+A sweep's grid is `axis0`, `axis1`, ... The arrays of a `StoredCheckpoint` begin with `checkpoint_`.
 
 Version 2 names the kind of problem and the method in effect, and holds the field's values at many
 points. Version 1 held them at the last state only.
@@ -24,11 +25,16 @@ from torchcdm.io.formats.archive import (
     write_archive,
 )
 from torchcdm.io.formats.defaults import method_of_version_1
+from torchcdm.io.formats.documents import Provenance, Setting
 
 FORMAT = "torchcdm spectrum"
 VERSION = 2
 
 _RUN_PREFIX = "run_"
+_STATE_PREFIX = "checkpoint_state_"
+_RECORDED_PREFIX = "checkpoint_recorded_"
+_GROWTH = "checkpoint_growth"
+_SETTLED_FRAME = "checkpoint_settled_frame"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,9 +67,22 @@ class RunSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Place:
+    """Where a call that keeps a checkpoint stands, among its transient and its blocks of time."""
+
+    call: dict[str, Setting]  # Its arguments, or digests of them.
+    finished: int  # How many of those intervals are behind it.
+    covered: float  # How much of the next one is.
+    times: list[float]  # Of the states that it has recorded.
+
+
+@dataclass(frozen=True, kw_only=True)
 class Header:
     engine: str  # The one that was used.
     run: RunSettings | None  # A sweep's result has none.
+    grid: tuple[str, ...] = ()  # The names of a sweep's axes.
+    provenance: Provenance | None = None
+    checkpoint: Place | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,38 +141,88 @@ class StoredRun:
 
 
 @dataclass(frozen=True, kw_only=True)
+class StoredCheckpoint:
+    place: Place
+    growth: Tensor  # The engine's sums over each interval that has been begun.
+    settled_frame: Tensor  # At the end of the transient, once that is behind it.
+    state: dict[str, Tensor]  # The present one, with the first five names of `Progress`.
+    recorded: dict[str, Tensor]  # The same, with a leading axis of time.
+
+    def arrays(self) -> dict[str, Tensor]:
+        own = {_GROWTH: self.growth, _SETTLED_FRAME: self.settled_frame}
+        state = _with_prefix(_STATE_PREFIX, self.state)
+        return own | state | _with_prefix(_RECORDED_PREFIX, self.recorded)
+
+
+@dataclass(frozen=True, kw_only=True)
 class StoredSpectrum:
     results: Results
     engine: str
     run: StoredRun | None
+    grid: dict[str, Tensor]
+    provenance: Provenance | None
+    checkpoint: StoredCheckpoint | None = None
 
 
 def write_spectrum(path: PathLike, stored: StoredSpectrum) -> None:
+    run, checkpoint = stored.run, stored.checkpoint
+    header = Header(
+        engine=stored.engine,
+        run=None if run is None else run.settings,
+        grid=tuple(stored.grid),
+        provenance=stored.provenance,
+        checkpoint=None if checkpoint is None else checkpoint.place,
+    )
     arrays = dict(vars(stored.results))
-    header = Header(engine=stored.engine, run=None)
-    if stored.run is not None:
-        header = replace(header, run=stored.run.settings)
-        arrays.update({_RUN_PREFIX + name: array for name, array in stored.run.arrays().items()})
+    arrays |= {f"axis{index}": values for index, values in enumerate(stored.grid.values())}
+    if run is not None:
+        arrays |= _with_prefix(_RUN_PREFIX, run.arrays())
+    if checkpoint is not None:
+        arrays |= checkpoint.arrays()
     write_archive(path, FORMAT, Archive(VERSION, asdict(header), arrays))
 
 
 def read_spectrum(path: PathLike) -> StoredSpectrum:
     """A file of any version, in the present schema."""
     archive = read_archive(path, FORMAT, VERSION)
-    run_arrays = {
-        name.removeprefix(_RUN_PREFIX): array
-        for name, array in archive.arrays.items()
-        if name.startswith(_RUN_PREFIX)
-    }
+    arrays = archive.arrays
     try:
         header = parse_header(Header, archive.header)
-        results = _gather(Results, archive.arrays)
         run = None
         if header.run is not None:
-            run = parse_run(archive.version, archive.header["run"], run_arrays)
+            run = parse_run(archive.version, archive.header["run"], _after(_RUN_PREFIX, arrays))
+        return StoredSpectrum(
+            results=_gather(Results, arrays),
+            engine=header.engine,
+            run=run,
+            grid={name: _array(f"axis{index}", arrays) for index, name in enumerate(header.grid)},
+            provenance=header.provenance,
+            checkpoint=None
+            if header.checkpoint is None
+            else _checkpoint(header.checkpoint, arrays),
+        )
     except DamagedFile as error:
         raise DamagedFile(f"{path} is damaged: {error}.") from None
-    return StoredSpectrum(results=results, engine=header.engine, run=run)
+
+
+def _checkpoint(place: Place, arrays: Mapping[str, Tensor]) -> StoredCheckpoint:
+    return StoredCheckpoint(
+        place=place,
+        growth=_array(_GROWTH, arrays),
+        settled_frame=_array(_SETTLED_FRAME, arrays),
+        state=_after(_STATE_PREFIX, arrays),
+        recorded=_after(_RECORDED_PREFIX, arrays),
+    )
+
+
+def _with_prefix(prefix: str, arrays: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def _after(prefix: str, arrays: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Those whose names have the prefix, by the rest of their names."""
+    names = [name for name in arrays if name.startswith(prefix)]
+    return {name.removeprefix(prefix): arrays[name] for name in names}
 
 
 def parse_run(version: int, header: RawHeader, arrays: Mapping[str, Tensor]) -> StoredRun:

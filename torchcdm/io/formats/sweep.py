@@ -12,6 +12,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+from torchcdm.files import Finish, unless_taken
 from torchcdm.io.formats.archive import (
     Archive,
     DamagedFile,
@@ -151,14 +152,25 @@ class Folder:
         return None
 
     def write_job(self, job: Job, engine: str, x0: Tensor, axes: Iterable[Tensor]) -> None:
-        """Claim the folder with the starts and the grid's values, unless that has been done."""
-        if (self.path / _JOB_FILE).exists():
-            return
+        """Claim the folder with the starts and the grid's values, unless that has been done.
+
+        Of two sweeps that find it empty at once, the one that comes second is refused here.
+        """
         arrays = {"x0": x0} | {f"axis{index}": values for index, values in enumerate(axes)}
         header = Header(
             start=0, stop=0, engine=engine, warnings=[], job=job, checksum=_checksum(arrays)
         )
-        self._write(_JOB_FILE, header, arrays)
+        if not (self.path / _JOB_FILE).exists():
+            self._write(_JOB_FILE, header, arrays, unless_taken)
+        if claim := self.read(_JOB_FILE):
+            self.require_same(job, claim.job, _JOB_FILE)
+
+    def require_same(self, job: Job, stored: Job, name: str) -> None:
+        if found := differences(asdict(job), asdict(stored)):
+            raise ValueError(
+                f"{self.path} holds a different sweep: {name} differs in {found}. Choose another "
+                "folder for out, or delete this one."
+            )
 
     def write_chunk(self, job: Job, chunk: Chunk) -> None:
         arrays = vars(chunk.results)
@@ -173,17 +185,26 @@ class Folder:
         self._write(f"chunk-{chunk.start:010}-{chunk.stop:010}.npz", header, arrays)
 
     def discard(self, names: Sequence[str]) -> None:
-        """Remove these files, and any that a killed process left half written."""
-        paths = [self.path / name for name in names]
-        paths += self.path.glob(".chunk-*.partial")
-        paths += self.path.glob(f".{_JOB_FILE}.*.partial")
+        self._remove(self.path / name for name in names)
+
+    def discard_half_written(self) -> None:
+        """What a killed process left. Until the folder is claimed, it may be a living one's."""
+        self._remove(
+            [*self.path.glob(".chunk-*.partial"), *self.path.glob(f".{_JOB_FILE}.*.partial")]
+        )
+
+    def _remove(self, paths: Iterable[Path]) -> None:
         for path in paths:
             with suppress(OSError):
                 path.unlink()
 
-    def _write(self, name: str, header: Header, arrays: dict[str, Tensor]) -> None:
+    def _write(
+        self, name: str, header: Header, arrays: dict[str, Tensor], finish: Finish = os.replace
+    ) -> None:
         try:
-            write_archive(self.path / name, FORMAT, Archive(VERSION, asdict(header), arrays))
+            write_archive(
+                self.path / name, FORMAT, Archive(VERSION, asdict(header), arrays), finish
+            )
         except OSError as error:
             raise OSError(
                 error.errno,
