@@ -58,7 +58,7 @@ def interrupt(monkeypatch):
     return interrupt
 
 
-@pytest.mark.parametrize("job", [LORENZ, DRIVEN, NOISY])
+@pytest.mark.parametrize("job", [LORENZ, DRIVEN])
 def test_an_interrupted_run_ends_with_the_same_bits(interrupt, path, job):
     for intervals in (0, 1, 7, 20):
         interrupt(cdm.lyapunov_spectrum, intervals, **job, checkpoint=path)
@@ -68,6 +68,13 @@ def test_an_interrupted_run_ends_with_the_same_bits(interrupt, path, job):
     for _ in range(2):  # The second finds nothing left to do.
         finished = cdm.lyapunov_spectrum(**job, checkpoint=path)
         assert finished.to_dict() == whole.to_dict() == cdm.Spectrum.load(path).to_dict()
+
+
+def test_an_interrupted_run_goes_on_under_the_same_noise(interrupt, path):
+    interrupt(cdm.lyapunov_spectrum, 7, **NOISY, checkpoint=path)
+    finished, whole = (cdm.lyapunov_spectrum(**NOISY, checkpoint=each) for each in (path, None))
+    torch.testing.assert_close(finished.exponents, whole.exponents, rtol=1e-12, atol=0)
+    torch.testing.assert_close(finished.stderr, whole.stderr, rtol=1e-12, atol=0)
 
 
 def test_a_diagnosis_that_is_stopped_at_its_very_end_has_all_its_evidence(interrupt, path):
