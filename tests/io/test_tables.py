@@ -174,3 +174,14 @@ def test_a_mangled_table_gives_finite_numbers_or_a_clear_error(read, form, edits
 def test_a_damaged_first_row_under_a_header_is_named(read, above, row):
     with pytest.raises(ValueError, match=f"line {above.count(chr(10)) + 1}:"):
         read(f"{above}{row}\n{ROWS}")
+
+
+def test_a_column_of_notes_is_left_out_with_a_warning(read):
+    with pytest.warns(RuntimeWarning, match="only text is left out: 'note'"):
+        assert read("x,y,z,note\n" + ROWS.replace("\n", ",checked\n")) == STATES
+
+
+@pytest.mark.parametrize("header", ["z,y,x", "q1,q10,q2"])
+def test_columns_whose_names_are_out_of_order_are_warned_of(read, header):
+    with pytest.warns(RuntimeWarning, match="the file's order"):
+        assert read(f"{header}\n{ROWS}") == STATES

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchcdm.io.reading import MIB, read_lines
-from torchcdm.io.tables.checks import check_counting_edges, check_decimal_marks
-from torchcdm.io.tables.headers import has_index, split_headers, time_column
+from torchcdm.errors import warn
+from torchcdm.io.reading import MIB, brief, listing, read_lines
+from torchcdm.io.tables.checks import check_counting_edges, check_decimal_marks, warn_of_order
+from torchcdm.io.tables.headers import columns_of_text, has_index, split_headers, time_column
 from torchcdm.io.tables.rows import LineError, find_separator, split_rows, without_comment
 
 TABLE_LIMIT = 32 * MIB
@@ -46,6 +47,12 @@ def _parse(path: Path, lines: list[str]) -> Table:
     while headers and has_index(headers, body):
         headers = [row.without_first_cell() for row in headers]
         body = [row.without_first_cell() for row in body]
+    if notes := columns_of_text(headers, body):
+        named = listing([brief(headers[0].cells[i]) for i in notes])
+        warn(f"{path}: a column that holds only text is left out: {named}.")
+        headers, body = ([row.without(notes) for row in rows] for rows in (headers, body))
     values = np.array([row.numbers() for row in body])
     check_decimal_marks(body, separator)
-    return Table(values, headers[0].cells if headers else [], time_column(headers))
+    names = headers[0].cells if headers else []
+    warn_of_order(path, names)
+    return Table(values, names, time_column(headers))

@@ -5,7 +5,7 @@ from collections import Counter
 from pathlib import Path
 
 from torchcdm.errors import warn
-from torchcdm.io.reading import brief
+from torchcdm.io.reading import brief, listing
 from torchcdm.io.tables.cells import count_up
 from torchcdm.io.tables.rows import LineError, Row, first_column
 
@@ -40,6 +40,22 @@ def check_counting_edges(path: Path, body: list[Row]) -> None:
         doubt = _doubt("column", "index=False")
         others = [row.without_first_cell() for row in body]
         _refuse_or_warn(path, first.line, doubt, len(body), others)
+
+
+def warn_of_order(path: Path, names: list[str]) -> None:
+    """Names such as z, y, x or x2, x1 suggest an order, which the columns do not have."""
+    names = [name.lower() for name in names]
+    numbered = [re.fullmatch(r"(\D+)(\d+)", name) for name in names]
+    if set(names) <= {"x", "y", "z"}:
+        places = [ord(name) for name in names]
+    elif all(numbered) and len({found[1] for found in numbered if found}) == 1:
+        places = [int(found[2]) for found in numbered if found]
+    else:
+        return
+    if places != sorted(places):
+        warn(
+            f"{path}: the columns are read in the file's order, {listing(names)}, and not by name."
+        )
 
 
 def check_decimal_marks(body: list[Row], separator: str) -> None:

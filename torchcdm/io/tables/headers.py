@@ -36,6 +36,15 @@ def split_headers(rows: list[Row], separator: str, lines: list[str]) -> tuple[li
     return headers, body
 
 
+def columns_of_text(headers: list[Row], body: list[Row]) -> list[int]:
+    """Those that have a name, and words all the way down. One row cannot show that."""
+    if not headers or len(body) == 1:
+        return []
+    columns = range(body[0].width)
+    found = [i for i in columns if all(is_word(row.cells[i]) for row in body)]
+    return found if len(found) < len(columns) else []
+
+
 def time_column(headers: list[Row]) -> int | None:
     """The first that is named as a time. `T` is more often a temperature."""
     names = headers[0].cells if headers else []

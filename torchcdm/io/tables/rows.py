@@ -33,6 +33,9 @@ class Row(NamedTuple):
     def without_first_cell(self) -> "Row":
         return Row(self.line, self.cells[1:])
 
+    def without(self, columns: list[int]) -> "Row":
+        return Row(self.line, [cell for i, cell in enumerate(self.cells) if i not in columns])
+
     def with_empty_first_cell(self) -> "Row":
         return Row(self.line, ["", *self.cells])
 
