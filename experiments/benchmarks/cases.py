@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from experiments.benchmarks.checks import Cycle, compare, falling
 from experiments.benchmarks.tools import ON_ANY_DEVICE, TOOLS
 from experiments.benchmarks.tools.torchcdm import first_frame
-from experiments.benchmarks.work import SYSTEMS, Work
+from experiments.benchmarks.work import MAPS, SYSTEMS, Work
 from experiments.benchmarks.worker import measure
 
 VERSION = 1
@@ -86,7 +86,7 @@ def run(case, tools, *, scale, device, repeats, timeout):
                 ours = result
             elif ours:
                 row["ratio"] = result["warm_s"] / row["share"] / ours["warm_s"]
-                same = tool == "odeint" or work.system == "gru"
+                same = tool == "odeint" or work.system in MAPS
                 row |= compare(ours, result, whole, work.steps, same)
             yield row
 

@@ -3,14 +3,16 @@
 import torch
 
 from experiments.benchmarks.tools.fields import field_of
+from experiments.benchmarks.work import MAPS
 from torchcdm import Map, lyapunov_spectrum
 
 
 def prepare(work, frame):
     field, x0 = field_of(work), torch.tensor(work.starts(), device=work.device)
     solver = {"rtol": work.tolerance} if work.adaptive else {"dt": work.dt}
-    if work.system == "gru":
-        field, solver = Map(field, torch.tensor(work.inputs(), device=work.device)), {}
+    if work.system in MAPS:
+        inputs = torch.tensor(work.inputs(), device=work.device) if work.system == "gru" else None
+        field, solver = Map(field, inputs), {}
 
     def run(steps):
         spectrum = lyapunov_spectrum(
