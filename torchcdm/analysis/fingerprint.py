@@ -10,7 +10,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcdm.fields import System
+from torchcdm.fields import Stability, System
+from torchcdm.fields.scattered import Points, ScatteredField
 from torchcdm.fields.tracing import Watch
 from torchcdm.io.formats.spectrum import FieldValues
 from torchcdm.problems import PROBLEMS
@@ -51,8 +52,8 @@ class Landmarks:
     values: Tensor  # (L, B, 2n)
 
     @classmethod
-    def of(cls, system: System, times: Tensor, x: Tensor, v: Tensor) -> "Landmarks":
-        return cls(times, x, v, _evaluate(system, times, x, v))
+    def of(cls, field: ScatteredField, times: Tensor, x: Tensor, v: Tensor) -> "Landmarks":
+        return cls(times, x, v, _evaluate(field, times, x, v))
 
     def select(self, places: Tensor | slice) -> "Landmarks":
         return Landmarks(self.times[places], self.x[places], self.v[places], self.values[places])
@@ -73,14 +74,15 @@ class Landmarks:
         if len(self.times) == 0:
             return None
         eps = _coarsest_eps(system, float(self.times[0]), self.x[0])
-        found = _evaluate(system, self.times, self.x, self.v)
+        field = ScatteredField(system, float(self.times[0]), self.x[0])
+        found = _evaluate(field, self.times, self.x, self.v)
         gap = (found - self.values).abs().nan_to_num(math.inf)
         excess = gap.where(self.values.isfinite(), 0) - self._round_off(eps)
 
         suspects = (excess > 0).flatten(1).any(1).nonzero()[:, 0]
         for index in suspects.tolist():
             place = slice(index, index + 1)
-            sensitivity = self.select(place)._sensitivity(system, found[place], eps)
+            sensitivity = self.select(place)._sensitivity(field, found[place], eps)
             unexplained = (excess[place] > _SENSITIVITY_MARGIN * sensitivity).nonzero()
             if len(unexplained):
                 _, member, entry = unexplained[0].tolist()
@@ -96,12 +98,12 @@ class Landmarks:
         floor = _CANCELLATION * eps * terms.amax(-1, keepdim=True)
         return eps**_SHARED_DIGITS * torch.cat([terms, product], -1) + floor
 
-    def _sensitivity(self, system: System, found: Tensor, eps: float) -> Tensor:
+    def _sensitivity(self, field: ScatteredField, found: Tensor, eps: float) -> Tensor:
         """How much the values change when the state or the time moves by round-off."""
         shift = _STATE_ROUND_OFF * eps * (self.v + self.x.abs() * self.v.sign())
-        earlier = self.times * (1 - _TIME_ROUND_OFF * system.problem.clock_error(eps))
+        earlier = self.times * (1 - _TIME_ROUND_OFF * field.system.problem.clock_error(eps))
         moved = [(self.times, self.x + shift), (self.times, self.x - shift), (earlier, self.x)]
-        changes = [_evaluate(system, times, x, self.v) - found for times, x in moved]
+        changes = [_evaluate(field, times, x, self.v) - found for times, x in moved]
         return torch.stack(changes).abs().nan_to_num(0, 0).amax(0)
 
 
@@ -204,11 +206,6 @@ def summarise_inputs(system: System, start: float, end: float) -> Tensor:
     return torch.stack([sums, squares.sqrt()], 1)
 
 
-def takes_all_times_at_once(system: System, t: float, x: Tensor) -> bool:
-    """Whether states of different times can share one call of the field."""
-    return not system.plan.size and (system.inputs is not None or system.autonomous(t, x))
-
-
 def _no_inputs() -> Tensor:
     return torch.zeros(0, 2, dtype=torch.float64, device="cpu")
 
@@ -219,27 +216,20 @@ def _weights(first: int, count: int) -> Tensor:
     return 1 + (indices * _GOLDEN_RATIO).frac()
 
 
-def _evaluate(system: System, times: Tensor, x: Tensor, v: Tensor) -> Tensor:
+def _evaluate(field: ScatteredField, times: Tensor, x: Tensor, v: Tensor) -> Tensor:
     """f and Av, (L, B, 2n), at states (L, B, n) and their times."""
-    if not takes_all_times_at_once(system, float(times[0]), x[0]):
-        points = zip(times.tolist(), x, v, strict=True)
-        return torch.stack([_value_and_product(system, *point) for point in points])
-    size = x.shape[1]
+    if not field.vectorised:
+        stabilities = map(field.system.stability, times.tolist(), x)
+        return torch.stack(list(map(_value_and_product, stabilities, v)))
+    points = Points.along(times, torch.arange(x.shape[1], device="cpu"), x)
     found = []
-    for rows in torch.arange(len(x) * size, device="cpu").split(_ROWS_AT_ONCE):
-        places, members = rows // size, rows % size
-        batch = replace(system, inputs=None).select(members.to(x.device))
-        t = float(times[0])
-        if system.inputs is not None:  # Each row gets the input of its own step.
-            own_inputs = system.inputs[times[places].long(), members]
-            batch = replace(batch, inputs=own_inputs[None])
-            t = 0
-        found.append(_value_and_product(batch, t, x[places, members], v[places, members]))
-    return torch.cat(found).unflatten(0, (len(x), size))
+    for first in range(0, len(points), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        found.append(_value_and_product(field.stability(points[rows]), v.flatten(0, 1)[rows]))
+    return torch.cat(found).unflatten(0, x.shape[:2])
 
 
-def _value_and_product(system: System, t: float, x: Tensor, v: Tensor) -> Tensor:
-    stability = system.stability(t, x)
+def _value_and_product(stability: Stability, v: Tensor) -> Tensor:
     return torch.cat([stability.value, stability.apply(v[..., None])[..., 0]], 1)
 
 

@@ -7,12 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcdm.analysis.fingerprint import (
-    Fingerprint,
-    Landmarks,
-    summarise_inputs,
-    takes_all_times_at_once,
-)
+from torchcdm.analysis.fingerprint import Fingerprint, Landmarks, summarise_inputs
 from torchcdm.analysis.run import Run, evenly_spread
 from torchcdm.audit import RecordedRun
 from torchcdm.fields.probes import noise
@@ -20,13 +15,18 @@ from torchcdm.fields.probes import noise
 # How many landmarks each member gets. Few members get the most, for a few milliseconds of work.
 _MOST_PER_MEMBER = 1024
 _USUAL_PER_MEMBER = 64
-_FEWEST_PER_MEMBER = 8
+_FEWEST_PER_MEMBER = 4
 # So many are shared among the members, as long as each has the usual number.
 _SHARED_LANDMARKS = 2048
 # With more numbers than this in the landmarks' states, each member has fewer than usual.
 _MOST_NUMBERS = 2**18
 # A field that takes one time, or one member, at once is called no more often than this.
 _MOST_CALLS = 128
+# A landmark is evaluated by torch, and costs up to a hundred compiled steps. So a compiled run gets
+# one for every so many steps, or else a millisecond's worth: so many computed numbers, or calls.
+_COMPILED_STEPS_PER_LANDMARK = 4096
+_FREE_ARITHMETIC = 2**15
+_FREE_CALLS = 8
 # A few dozen states miss an orbit's extremes, so chords run on by this fraction of their length.
 _CHORD_EXTENSION = 0.5
 
@@ -53,7 +53,7 @@ def take_fingerprint(record: RecordedRun, ended: Run) -> Fingerprint | None:
         times = system.problem.call_times(times, end)
         vectors = _general_vectors(x, start)
         with suppress(Exception):  # The field may refuse states that are outside its domain.
-            landmarks = earlier.followed_by(Landmarks.of(system, times, x, vectors))
+            landmarks = earlier.followed_by(Landmarks.of(record.field, times, x, vectors))
             break
 
     most = 2 * _wanted_count(start)  # So that the file does not grow with each resumed call.
@@ -92,20 +92,25 @@ def _wanted_count(x: Tensor) -> int:
 
 def _affordable_count(record: RecordedRun, ended: Run) -> int:
     """How many landmarks for each member cost little beside the run."""
-    system, x = record.system, record.states[0].x
-    count = _wanted_count(x)
-    if system.plan.style == "loop":
-        count = min(count, _MOST_CALLS // len(x))
-    elif not takes_all_times_at_once(system, record.times[0], x.nan_to_num(1)):
-        count = min(count, _MOST_CALLS)
-
-    span = record.times[-1] - record.times[0]
-    steps = system.problem.steps(record.solver, span)
-    if steps is None:
-        longest_step = float(ended.state.control[:, 1].nan_to_num(0).max())
-        steps = math.ceil(span / longest_step) if longest_step > 0 else count
-    count = min(count, system.problem.samples_per_step * steps)
+    system, steps = record.system, _steps_taken(record, ended)
+    count = min(_wanted_count(ended.state.x), system.problem.samples_per_step * steps)
+    if record.field.vectorised:
+        free = _FREE_ARITHMETIC // (record.size * max(record.operations.size, 1))
+    else:
+        calls = record.size if system.plan.style == "loop" else 1
+        count, free = min(count, _MOST_CALLS // calls), _FREE_CALLS // calls
+    if record.engine.name == "fused":
+        count = min(count, max(free, steps // _COMPILED_STEPS_PER_LANDMARK))
     return max(_FEWEST_PER_MEMBER, count)
+
+
+def _steps_taken(record: RecordedRun, ended: Run) -> int:
+    """Or a lower bound, if they are adaptive."""
+    steps = record.problem.steps(record.solver, record.span)
+    if steps is not None:
+        return steps
+    longest_step = float(ended.state.control[:, 1].nan_to_num(0).max())
+    return math.ceil(record.span / longest_step) if longest_step > 0 else _MOST_PER_MEMBER
 
 
 def _points_on_chords(orbit: _Points, count: int) -> _Points:

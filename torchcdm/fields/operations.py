@@ -12,7 +12,7 @@ from torch._ops import OpOverload
 from torchcdm.fields.facts import Operations
 from torchcdm.fields.probes import noise
 from torchcdm.fields.system import System
-from torchcdm.fields.tracing import Tracer, tensors_in
+from torchcdm.fields.tracing import Tracer, storage, tensors_in
 
 # These can jump though they return real numbers. Any operation that returns integers or truth
 # values can too. A kink, as in relu, abs or clamp, has a continuous value.
@@ -108,6 +108,7 @@ class _Reader(Tracer):
         self.phases: list[Tensor] = []
         self.coarsest_phase = 0.0
         self._discrete_result = False
+        self._by_products: set[int] = set()
 
     @property
     def decides(self) -> bool:
@@ -126,10 +127,19 @@ class _Reader(Tracer):
         elif name in _MODULAR:
             self._note_phase(operator.truediv(args[0], args[1]))
         result = func(*args, **kwargs)
-        made = list(tensors_in(result))
-        continuous = all(part.is_floating_point() or part.is_complex() for part in made)
-        self._discrete_result |= not (made and continuous)
+        self._note_integers(name, tensors, list(tensors_in(result)))
         return result
+
+    def _note_integers(self, name: str, given: list[Tensor], made: list[Tensor]) -> None:
+        """Integers that come beside real results, as the places of maxima do, count once read.
+
+        Linear algebra reads its own pivots and status, which its values do not depend on.
+        """
+        integers = [part for part in made if not (part.is_floating_point() or part.is_complex())]
+        self._by_products.update(map(storage, integers))
+        if "linalg_" not in name:
+            reads_integers = not self._by_products.isdisjoint(map(storage, given))
+            self._discrete_result |= reads_integers or len(integers) == len(made)
 
     def _note_angle(self, radians: Tensor) -> None:
         if radians.is_floating_point() and radians.numel():

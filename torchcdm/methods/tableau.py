@@ -73,13 +73,18 @@ class Tableau(Method):
         """
         if not self.adaptive:
             return rtol
-        p = self.order
-        error_constant = abs(self._taylor_term(self.weights, p + 1) - 1 / math.factorial(p + 1))
-        estimate_constant = abs(self._taylor_term(self.error_weights, p))
+        p, (error_constant, estimate_constant) = self.order, self._leading_constants
         if min(error_constant, estimate_constant) < _ROUNDING:
             return rtol  # A linear equation does not show the leading terms of this pair.
         longest_z = (rtol / error_constant) ** (1 / (p + 1))
         return min(rtol, estimate_constant * longest_z**p)
+
+    @cached_property
+    def _leading_constants(self) -> tuple[float, float]:
+        """Of a step's error and of its estimate, on ẏ = λy."""
+        p = self.order
+        error = self._taylor_term(self.weights, p + 1) - 1 / math.factorial(p + 1)
+        return abs(error), abs(self._taylor_term(self.error_weights, p))
 
     @cached_property
     def matrix(self) -> np.ndarray:

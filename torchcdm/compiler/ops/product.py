@@ -57,7 +57,7 @@ def _without_zero_terms(a: Values, b: Values) -> tuple[Values, Values]:
 
 def _batched(a: Values, b: Values) -> Values:
     (batch, rows, depth), size = a.shape, b.shape[-1]
-    weights = b.ids[0].size if b.is_constant else a.ids[0].size if a.is_constant else 0
+    weights = _count_weights(b) or _count_weights(a)
     is_thin = (rows == size == 1) or (depth == 1 and not weights) or not depth
     if (
         is_thin
@@ -68,6 +68,13 @@ def _batched(a: Values, b: Values) -> Values:
     if _cost(b.mT, a.mT) < _cost(a, b):
         return _blocked(b.mT, a.mT).mT
     return _blocked(a, b)
+
+
+def _count_weights(a: Values) -> int:
+    """A matrix that the whole batch shares counts once."""
+    if not a.is_constant:
+        return 0
+    return a.ids[0].size if (a.ids == a.ids[:1]).all() else a.ids.size
 
 
 def _blocked(a: Values, b: Values) -> Values:

@@ -27,6 +27,8 @@ _LIKE = {
     aten.is_same_size,
     aten._has_same_storage_numel,
 }
+# These leave memory as they find it, which would make two equal calls look different.
+_EMPTY = {aten.empty, aten.empty_like, aten.empty_strided, aten.new_empty, aten.new_empty_strided}
 
 
 class Untraceable(Exception):
@@ -86,6 +88,8 @@ class Tracer(ThreadMode):
         kwargs: dict[str, object] | None = None,
     ) -> Any:
         kwargs = kwargs or {}
+        if func.overloadpacket in _EMPTY:
+            return func(*args, **kwargs).zero_()
         if reads_only_a_shape(func):
             return func(*args, **kwargs)
         given = {storage(tensor) for tensor in tensors_in((args, kwargs))}
