@@ -23,9 +23,8 @@ _MOST_NUMBERS = 2**18
 # A field that takes one time, or one member, at once is called no more often than this.
 _MOST_CALLS = 128
 # A landmark is evaluated by torch, and costs up to a hundred compiled steps. So a compiled run gets
-# one for every so many steps, or else a millisecond's worth: so many computed numbers, or calls.
+# one for every so many steps, or else a millisecond's worth, which is so many calls.
 _COMPILED_STEPS_PER_LANDMARK = 4096
-_FREE_ARITHMETIC = 2**15
 _FREE_CALLS = 8
 # A few dozen states miss an orbit's extremes, so chords run on by this fraction of their length.
 _CHORD_EXTENSION = 0.5
@@ -95,7 +94,7 @@ def _affordable_count(record: RecordedRun, ended: Run) -> int:
     system, steps = record.system, _steps_taken(record, ended)
     count = min(_wanted_count(ended.state.x), system.problem.samples_per_step * steps)
     if record.field.vectorised:
-        free = _FREE_ARITHMETIC // (record.size * max(record.operations.size, 1))
+        free = record.affordable_points // record.size
     else:
         calls = record.size if system.plan.style == "loop" else 1
         count, free = min(count, _MOST_CALLS // calls), _FREE_CALLS // calls

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 # The fraction of the run in a batch. Shorter ones miss slow correlations; longer ones are too few.
 _BATCH_FRACTION = 0.1
+_SUMS_AT_ONCE = 2**14  # They stay in the cache.
 
 # Until the frame lines up, lengths differ from pure exponentials by a power of time: about ±½ among
 # crowded exponents, and 1 under shear. Two standard errors should cover these.
@@ -36,12 +37,13 @@ def standard_error(times: Tensor, sums: Tensor) -> Tensor:
     mean = sums[-1] / whole
     ends = torch.searchsorted(times, times + _BATCH_FRACTION * whole)
     starts = (ends < len(times)).nonzero()[:, 0]
+    spans = (times[ends[starts]] - times[starts]).view(-1, *[1] * mean.ndim)
+    weights = (1 / (spans * (whole - spans))).where(spans < whole, torch.nan)
     variance = torch.zeros_like(mean)
-    for start, end in zip(starts.tolist(), ends[starts].tolist(), strict=True):
-        span = float(times[end] - times[start])
-        weight = 1 / (span * (whole - span)) if span < whole else torch.nan
-        excess = (sums[end] - sums[start]).sub_(mean, alpha=span)
-        variance.addcmul_(excess, excess, value=weight)
+    for part in torch.arange(len(starts), device="cpu").split(1 + _SUMS_AT_ONCE // mean.numel()):
+        first = starts[part]
+        excess = (sums[ends[first]] - sums[first]).addcmul_(spans[part], mean, value=-1)
+        variance += excess.square_().mul_(weights[part]).sum(0)
     return (variance / len(starts)).sqrt()
 
 

@@ -31,6 +31,8 @@ _FEWEST_POINTS = 40
 _MOST_POINTS = 1024
 # Of the power method. They give a spectral radius well enough to compare with a threshold.
 _ROUGH_ITERATIONS = 12
+# Beside a compiled run, a large field can afford only these. A mode that stands out still shows.
+_FEWEST_ITERATIONS = 6
 # A span that falls short of a whole number of samples by this much does so by round-off.
 _SLIVER = 1e-9
 
@@ -53,14 +55,24 @@ class RecordedRun:
         self.add(t, start)
 
     def add(self, t: float, state: Tangent) -> None:
-        self._last = state = state.detach()
+        self._last = state.detach()
         if len(self.times) <= self.counted:
-            self.settled_frame = state.frame  # Whole, however large.
-        if not self.keeps_whole_frames:
-            frame = state.frame[..., :1].clone()
-            state = replace(state, frame=frame, coefficients=state.coefficients[:, :1].clone())
+            self.settled_frame = self._last.frame  # Whole, however large.
         self.times.append(t)
-        self.states.append(state)
+        self.states.append(self._kept_part(self._last))
+
+    def add_path(self, times: list[float], path: Tangent) -> None:
+        """Many states at once, along a leading axis."""
+        path = path.detach()
+        self._last = path.at(-1)
+        self.times += times
+        self.states += self._kept_part(path).unbind()
+
+    def _kept_part(self, state: Tangent) -> Tangent:
+        if self.keeps_whole_frames:
+            return state
+        frame, coefficients = state.frame[..., :1].clone(), state.coefficients[..., :1, :].clone()
+        return replace(state, frame=frame, coefficients=coefficients)
 
     def restore(self, times: list[float], states: list[Tangent], last: Tangent) -> None:
         """Hold these in place of its own. They are as `add` left them, and `last` is whole."""
@@ -137,8 +149,12 @@ class RecordedRun:
         """At how many points the Jacobian can be examined, for little beside the run's cost."""
         if not self.field.vectorised:
             return _FEWEST_POINTS
-        affordable = _AFFORDABLE_ARITHMETIC // max(self.operations.size, 1)
-        return min(max(affordable, _FEWEST_POINTS), _MOST_POINTS)
+        return min(max(self.affordable_points, _FEWEST_POINTS), _MOST_POINTS)
+
+    @property
+    def affordable_points(self) -> int:
+        """At how many points one call of the field takes about a millisecond."""
+        return _AFFORDABLE_ARITHMETIC // max(self.operations.size, 1)
 
     def paths(self, members: Tensor, first: int = 0) -> tuple[Tensor, Tensor]:
         """The times (T,) from the state `first` on, and these members' states (T, members, n)."""
@@ -162,8 +178,10 @@ class RecordedRun:
         """Those, and the spectral radius of A at each."""
         return self.sampled_points, self.rates_at(self.sampled_points)
 
-    def rates_at(self, points: Points, iterations: int = _ROUGH_ITERATIONS) -> Tensor:
-        """The spectral radius of A, (M,) in float64 on the CPU."""
+    def rates_at(self, points: Points, iterations: int | None = None) -> Tensor:
+        """The spectral radius of A, (M,) in float64 on the CPU. By default it is rough."""
+        is_costly = self.engine.name == "fused" and self.affordable_points < _FEWEST_POINTS
+        iterations = iterations or (_FEWEST_ITERATIONS if is_costly else _ROUGH_ITERATIONS)
         return spectral_radius(self.field.stability(points), points.x, iterations).cpu().double()
 
     @property

@@ -22,6 +22,8 @@ _HIDDEN_PEAK = 3
 # cheap, the frames of such a replay have a bounded number of entries in all.
 _ROUTINE_SHARE = 1 / 32
 _ROUTINE_ENTRIES = 2**17
+# Finding a rate costs as much as replaying so many samples, which limits those of a large field.
+_SAMPLES_PER_RATE = 16
 # A replay of fewer samples adds nothing, and the most cover sixteen turns.
 _FEWEST_SAMPLES = 8
 _MOST_SAMPLES = 512
@@ -75,7 +77,8 @@ def _between_recorded_states(record: RecordedRun) -> list[Points]:
         in_memory = _ROUTINE_ENTRIES // (
             record.states[-1].frame.numel() or record.states[-1].x.numel()
         )
-        found += _around(record, fastest, min(in_share, in_memory))
+        in_time = max(record.affordable_points, int(in_share / _SAMPLES_PER_RATE))
+        found += _around(record, fastest, min(in_share, in_memory, in_time))
     if not record.field.autonomous:
         found += _where_the_drive_is_fastest(record, points.member.unique()[:1])
     return found

@@ -124,6 +124,11 @@ class Tangent:
         """One state of a path, which has a leading axis of intervals."""
         return Tangent(*(getattr(self, part.name)[interval] for part in fields(self)))
 
+    def unbind(self) -> list["Tangent"]:
+        """Each state of a path."""
+        parts = (getattr(self, part.name).unbind() for part in fields(self))
+        return [Tangent(*state) for state in zip(*parts, strict=True)]
+
     def detach(self) -> "Tangent":
         return Tangent(*(getattr(self, part.name).detach() for part in fields(self)))
 

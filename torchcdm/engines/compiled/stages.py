@@ -62,7 +62,8 @@ def _write_iteration(method: Iteration, dense_output: bool) -> str:
 @write_method.register
 def _write_tableau(tableau: Tableau, dense_output: bool) -> str:
     parts = [f"#define STAGES {len(tableau.nodes)}", "#define IS_CONTINUOUS 1"]
-    parts.append(_function(_TAKE_STAGES, _stages(tableau)))
+    keeps_slopes = tableau.adaptive or dense_output
+    parts.append(_function(_TAKE_STAGES, _stages(tableau, keeps_slopes)))
     if tableau.adaptive:
         estimate = f"ALL(i) error[i] = h * ({_sum(tableau.error_weights, 'S({!r})')});"
         parts += [f"#define ORDER {tableau.order}", _function(_ESTIMATE_ERROR, [estimate])]
@@ -94,14 +95,26 @@ def _write_reverse_tableau(tableau: Tableau) -> str:
     return _function(_REVERSE_STAGES, [*lines, f"ALL(i) y_bar[i] = next_bar[i] + ({terms});"])
 
 
-def _stages(tableau: Tableau) -> list[str]:
-    """The newest slope is added last, so that the other terms need not wait for it."""
+def _stages(tableau: Tableau, keeps_slopes: bool) -> list[str]:
+    """The newest slope is added last, so that the other terms need not wait for it.
+
+    Unless the slopes are wanted afterwards, those before the last are summed while they are at
+    hand, in the place of the newest. That frees registers, or saves a pass through memory.
+    """
+    *earlier, final = tableau.weights
+    last = len(earlier)
+    sums_early = last > 1 and final != 0 and not keeps_slopes
     lines = []
-    for j in range(1, len(tableau.nodes)):
-        lines.append(f"ALL(i) POINT({j})[i] = y[i] + {_sum(tableau.stages[j], _SCALED)};")
+    for j in range(1, last + 1):
+        work = f"POINT({j})[i] = y[i] + {_sum(tableau.stages[j], _SCALED)};"
+        if sums_early and j == last:
+            early_sum = _sum([weight / final for weight in earlier], "S({!r})")
+            work = f"{{ {work} SLOPE({j - 1})[i] = {early_sum}; }}"
+        lines.append(f"ALL(i) {work}")
         lines.append(f"derive(c, {_time(tableau, j)}, POINT({j}), SLOPE({j}), work);")
+    weights = [*[0.0] * (last - 1), final, final] if sums_early else tableau.weights
     # The increment is summed apart, so that the state is rounded only once.
-    lines.append(f"ALL(i) next[i] = y[i] + ({_sum(tableau.weights, _SCALED)});")
+    lines.append(f"ALL(i) next[i] = y[i] + ({_sum(weights, _SCALED)});")
     return lines
 
 
@@ -129,7 +142,14 @@ def _interpolation(tableau: Tableau) -> list[str]:
 
 
 def _sum(weights: Sequence[float], factor: str, slope: str = "SLOPE({})[i]") -> str:
-    terms = [f"{factor.format(w)} * {slope.format(j)}" for j, w in enumerate(weights) if w]
+    """Slopes whose weights are equal in size share one multiplication."""
+    groups: dict[float, list[str]] = {}
+    for j, weight in enumerate(weights):
+        if -weight in groups:
+            groups[-weight].append(f"- {slope.format(j)}")
+        elif weight:
+            groups.setdefault(weight, []).append(f"+ {slope.format(j)}")
+    terms = [f"{factor.format(weight)} * ({' '.join(group)})" for weight, group in groups.items()]
     return " + ".join(terms) or "0"
 
 
