@@ -101,13 +101,15 @@ def _where_the_drive_is_fastest(record: RecordedRun, member: Tensor) -> list[Poi
     count = min(_TIMES_PER_POINT * record.capacity, round(abs(record.span) / record.step))
     fractions = torch.arange(count, dtype=torch.float64, device="cpu") * _GOLDEN % 1
     times = record.times[0] + record.span * fractions
-    indices = [record.before(t) for t in times.tolist()]
-    _, x = record.paths(member)
+    recorded, x = record.paths(member)
+    sign = math.copysign(1, record.span)
+    indices = (torch.searchsorted(sign * recorded, sign * times, right=True) - 1).clamp(min=0)
     rates = record.rates_at(record.points(times, member, x[indices]))
     found = []
     for place in rates.topk(min(_FASTEST_TIMES, count)).indices.tolist():
-        wait = float(times[place]) - record.times[indices[place]]
+        index = int(indices[place])
+        wait = float(times[place]) - record.times[index]
         if wait and _is_too_fast(record, rates[place, None]):
-            reached, states = record.retrace(indices[place], member, wait, 1)
+            reached, states = record.retrace(index, member, wait, 1)
             found.append(record.points(reached, member, states))
     return found

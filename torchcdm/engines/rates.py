@@ -20,9 +20,11 @@ def spectral_radius(stability: Stability, x: Tensor, iterations: int = 12) -> Te
     """About the largest |eigenvalue| of A at each of the states x, by power iteration."""
     if x.shape[1] <= _DENSE:
         stability.matrix()
-    v, logs = (x.where(x != 0, 1) * noise(x, 0))[..., None], []
+    v, sizes = (x.where(x != 0, 1) * noise(x, 0))[..., None], []
+    size = v.abs().amax(1, keepdim=True)
     for _ in range(iterations):
-        v = stability.apply(v / v.abs().amax(1, keepdim=True))
-        logs.append(v.abs().amax((1, 2)).log())
-    settled = logs[iterations // 6 * 2 :]  # An even number of them, which suits an oscillator.
-    return torch.stack(settled).mean(0).exp().nan_to_num(0, 0)
+        v = stability.apply(v / size)
+        size = v.abs().amax(1, keepdim=True)
+        sizes.append(size)
+    settled = sizes[iterations // 6 * 2 :]  # An even number of them, which suits an oscillator.
+    return torch.cat(settled, 1).log().mean((1, 2)).exp().nan_to_num(0, 0)

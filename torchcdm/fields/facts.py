@@ -1,6 +1,7 @@
 """What a traced call has shown about a field, kept so that it need not be traced again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from weakref import WeakSet
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,7 @@ class Operations:
 
 @dataclass(eq=False)
 class Facts:
-    """Each is None until a call has shown that it holds at every time and state.
+    """Each is None, or empty, until a call has shown that it holds at every time and state.
 
     The systems of all the members of a run share one of these. So does a later run, if the field
     is seen to be unchanged. It must therefore hold nothing of the user's.
@@ -25,3 +26,5 @@ class Facts:
 
     autonomous: bool | None = None
     operations: Operations | None = None
+    takes_many_times: bool | None = None  # Whether `vmap` can give each state its own time.
+    kernels: WeakSet[object] = field(default_factory=WeakSet)  # Those that were seen to match it.

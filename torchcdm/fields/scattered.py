@@ -104,6 +104,12 @@ class ScatteredField:
         return self.system.evaluate(self.system.clock(t), batch)[members]
 
     def _takes_many_times(self) -> bool:
+        facts = self.system.facts
+        if facts.takes_many_times is None:
+            facts.takes_many_times = self._agrees_under_vmap()
+        return facts.takes_many_times
+
+    def _agrees_under_vmap(self) -> bool:
         if self.system.plan.style == "loop":
             return False
         first = torch.zeros(2, dtype=torch.long, device="cpu")

@@ -54,7 +54,7 @@ class _Blocked(Primitive):
     ) -> None:
         """A job is one right factor, with its rows (jobs, rows). `start` is C for its address."""
         jobs, rows = result_rows.shape
-        offsets = "right_offsets" if "right_offsets" in pointers else "0"
+        offsets = "0, right_offsets" if "right_offsets" in pointers else "1, 0"
         along = f"const Depth along = {{{self.depth}, {self.left_step}, {offsets}}};"
         if writer.target.has_warps:
             loops = tiles.product_lines(jobs, rows, self.length, start)

@@ -7,7 +7,8 @@
 typedef struct {
   int depth;
   int left_step;            /* Between two entries of a row of the left factor. */
-  const int *right_offsets; /* Of the right factor's rows. Null if they follow each other. */
+  int is_packed;            /* Whether the right factor's rows follow each other. */
+  const int *right_offsets; /* Otherwise, where they are. */
 } Depth;
 
 INLINE int within(int index, int size) { return index < size ? index : size - 1; }
@@ -25,7 +26,7 @@ INLINE void product_tile(scalar *result, const int *result_rows, const scalar *l
 
   scalar sums[TILE_ROWS][TILE_COLUMNS] = {};
   PRAGMA(unroll 4) for (int d = 0; d < along.depth; d++) {
-    const scalar *factors = right + (along.right_offsets ? along.right_offsets[d] : d * LENGTH);
+    const scalar *factors = right + (along.is_packed ? d * LENGTH : along.right_offsets[d]);
     UNROLL for (int r = 0; r < TILE_ROWS; r++)
       UNROLL for (int j = 0; j < TILE_COLUMNS; j++)
         sums[r][j] += left[row[r] + d * along.left_step] * factors[column[j]];

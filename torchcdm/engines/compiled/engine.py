@@ -49,9 +49,11 @@ class FusedEngine(Engine):
         self._sampler = self.kernel if source.shape.dense_output else None
         self._last_counts: Tensor | None = None  # Of each member's crossings.
         # In a loop only the weights change, so the checks thin out as the calls double.
-        if source not in _verified or system.earlier_calls.bit_count() <= 1:
+        is_due = source not in _verified or system.earlier_calls.bit_count() <= 1
+        if is_due and source not in system.facts.kernels:
             self._verify(state, t, span)
             _verified.add(source)
+            system.facts.kernels.add(source)
 
     @torch.no_grad()
     def _verify(self, state: Tangent, t: float, span: float) -> None:
