@@ -42,8 +42,9 @@ def standard_error(times: Tensor, sums: Tensor) -> Tensor:
     variance = torch.zeros_like(mean)
     for part in torch.arange(len(starts), device="cpu").split(1 + _SUMS_AT_ONCE // mean.numel()):
         first = starts[part]
-        excess = (sums[ends[first]] - sums[first]).addcmul_(spans[part], mean, value=-1)
-        variance += excess.square_().mul_(weights[part]).sum(0)
+        excess = sums[ends[first]] - sums[first] - spans[part] * mean
+        for term in excess.square_().mul_(weights[part]):
+            variance += term  # In order, so that a member's bits do not depend on its batch.
     return (variance / len(starts)).sqrt()
 
 

@@ -51,16 +51,20 @@ class Graph:
         self.weights = FIRST_WEIGHT + np.arange(len(learnt))
         self._learnt = np.concatenate([[False, False], learnt, [False]])
         self._constants = [np.array([0.0, 1.0]), np.full(len(learnt), np.nan)]
+        self._first_ids: dict[bytes, int] = {}
         self._known: dict[Hashable, Node] = {}
 
     def constant(self, values: ArrayLike) -> Ids:
-        """New ids for these numbers."""
+        """Ids for these numbers. An equal array gets the same, so that work on it is shared."""
         numbers = np.asarray(values, dtype=np.float64)
         for special in (ZERO, ONE):
             if (numbers == special).all():
                 return np.full(numbers.shape, special)
-        first = sum(map(len, self._constants))
-        self._constants.append(numbers.ravel())
+        key = numbers.tobytes()
+        if key not in self._first_ids:
+            self._first_ids[key] = sum(map(len, self._constants))
+            self._constants.append(numbers.ravel())
+        first = self._first_ids[key]
         return np.arange(first, first + numbers.size).reshape(numbers.shape)
 
     def numbers(self, ids: Ids) -> np.ndarray:
@@ -106,7 +110,7 @@ class Graph:
 
     def shared(self, primitive: Primitive, size: int, operands: Sequence[Ids]) -> Ids:
         """The ids of a node, which is added only if there is no equal one."""
-        key = (primitive, *(ids.tobytes() for ids in operands))
+        key = (primitive.key, *(ids.tobytes() for ids in operands))
         if key not in self._known:
             self._known[key] = self.add(primitive, size, operands)
         return self._known[key].ids

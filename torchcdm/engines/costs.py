@@ -8,7 +8,7 @@ from torchcdm.engines.rates import fastest_rate
 from torchcdm.engines.tangent import Tangent
 from torchcdm.fields import System
 from torchcdm.fields.facts import Operations
-from torchcdm.fields.operations import read_operations
+from torchcdm.fields.operations import is_rough, read_operations
 from torchcdm.fields.probes import nearby
 from torchcdm.methods import Solver
 
@@ -29,6 +29,8 @@ _MOST_FOR_A_WARP = 1e6
 
 # At the default tolerance, an adaptive method evaluates the field about so often in 1/rate of time.
 _EVALUATIONS_PER_RADIAN = 120
+# torchdiffeq chases each kink with many short steps, and a table may have any number of them.
+_EVALUATIONS_PER_ROUGH_RADIAN = 2400
 _EVALUATIONS_PER_ADAPTIVE_STEP = 12  # Its control of the error costs as much as its stages.
 _EVALUATIONS_PER_STOP = 2
 
@@ -114,5 +116,8 @@ def _evaluations(
     if not system.autonomous(t, state.x):  # The forcing's own time scale is unknown.
         rate = max(rate, 1.0)
     by_longest_step = _EVALUATIONS_PER_ADAPTIVE_STEP / (solver.dt or math.inf)
-    per_time = max(_EVALUATIONS_PER_RADIAN * rate, by_longest_step)
+    probe, point = nearby(system, state.x, 1)
+    rough = is_rough(probe, t, point)
+    per_radian = _EVALUATIONS_PER_ROUGH_RADIAN if rough else _EVALUATIONS_PER_RADIAN
+    per_time = max(per_radian * rate, by_longest_step)
     return abs(span) * per_time + _EVALUATIONS_PER_ADAPTIVE_STEP * stops + at_stops

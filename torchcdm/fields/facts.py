@@ -26,5 +26,6 @@ class Facts:
 
     autonomous: bool | None = None
     operations: Operations | None = None
+    is_rough: bool | None = None
     takes_many_times: bool | None = None  # Whether `vmap` can give each state its own time.
     kernels: WeakSet[object] = field(default_factory=WeakSet)  # Those that were seen to match it.

@@ -25,6 +25,15 @@ _DISCONTINUOUS = {
 _MAGNITUDES = {"abs", "sqrt", "rsqrt", "linalg_vector_norm", "norm"}
 _QUOTIENTS = {"div", "reciprocal", "rsqrt"}
 
+# Each is one operation for a whole sequence, but its derivative has so many for every step.
+_RECURRENT_LAYERS = {"mkldnn_rnn_layer", "_cudnn_rnn"}
+_OPERATIONS_OF_A_CELL = 30
+
+_KINKED = {
+    *("relu", "leaky_relu", "_prelu_kernel", "hardtanh", "hardsigmoid", "hardswish", "softshrink"),
+    *("abs", "clamp", "clamp_min", "clamp_max", "maximum", "minimum", "max", "min", "amax", "amin"),
+}
+
 _CIRCULAR = {"sin", "cos", "tan"}
 _MODULAR = {"remainder", "fmod"}
 
@@ -57,6 +66,16 @@ def read_phases(system: System, t: float, x: Tensor, member: int) -> Phases:
     return _read(system, t, x, member)[1]
 
 
+def is_rough(system: System, t: float, x: Tensor) -> bool:
+    """Whether the field may have a kink or a jump, in the state or in time, near these states."""
+    if system.facts.is_rough is None:
+        clock, state = system.clock(t), x.detach().clone()
+        with _Reader([state, *tensors_in(clock)]) as reader:
+            replace(system, watch=reader.watch).linearize(clock, state)
+        system.facts.is_rough = reader.decides or bool(reader.names & (_DISCONTINUOUS | _KINKED))
+    return system.facts.is_rough
+
+
 def _read(system: System, t: float, x: Tensor, member: int) -> tuple[Operations, Phases]:
     rows = slice(None) if system.plan.size else slice(member, member + 1)
     system, state = system.select(rows), x[rows].detach().clone()
@@ -65,7 +84,7 @@ def _read(system: System, t: float, x: Tensor, member: int) -> tuple[Operations,
     names = reader.names
     divides_by_magnitude = bool(names & _MAGNITUDES and names & _QUOTIENTS)
     operations = Operations(
-        count=len(reader.results),
+        count=len(reader.results) + reader.hidden_count,
         size=sum(result.numel() for result in reader.results) // len(state),
         may_jump=reader.decides or divides_by_magnitude or bool(names & _DISCONTINUOUS),
         has_phases=bool(reader.phases),
@@ -107,6 +126,7 @@ class _Reader(Tracer):
         self.names: set[str] = set()
         self.phases: list[Tensor] = []
         self.coarsest_phase = 0.0
+        self.hidden_count = 0
         self._discrete_result = False
         self._by_products: set[int] = set()
 
@@ -118,6 +138,8 @@ class _Reader(Tracer):
         name = "floor_divide" if kwargs.get("rounding_mode") else _name(func)
         self.names.add(name)
         tensors = list(tensors_in(args))
+        if name in _RECURRENT_LAYERS:
+            self.hidden_count += _OPERATIONS_OF_A_CELL * len(tensors[0])
         if name in _CIRCULAR:
             self._note_angle(tensors[0].real)
         elif name == "exp" and tensors[0].is_complex():

@@ -84,6 +84,10 @@ class Dense(_Blocked):
     def constants(self) -> Sequence[Ids]:
         return [self.weights]
 
+    @property
+    def key(self) -> Hashable:
+        return self._key, self.left_rows.tobytes()
+
     def batch_key(self) -> Hashable:
         return self._key
 
@@ -115,6 +119,11 @@ class Product(_Blocked):
 
     right_starts: Ids
     right_offsets: Ids
+
+    @property
+    def key(self) -> Hashable:
+        tables = self.left_rows, self.right_starts, self.right_offsets
+        return self.left_step, self.length, *(table.tobytes() for table in tables)
 
     def write(self, nodes: Sequence[Node], writer: Writer) -> None:
         (node,) = nodes
@@ -200,8 +209,8 @@ def _whole_vectors(graph: Graph, size: int) -> int:
 
 
 def _result(graph: Graph, primitive: _Blocked, operands: list[Ids], size: int) -> Ids:
-    node = graph.add(primitive, primitive.left_rows.size * primitive.length, operands)
-    return node.ids.reshape(*primitive.left_rows.shape, -1)[..., :size]
+    ids = graph.shared(primitive, primitive.left_rows.size * primitive.length, operands)
+    return ids.reshape(*primitive.left_rows.shape, -1)[..., :size]
 
 
 def _column_offsets(node: Node | None, columns: Ids, writer: Writer) -> Ids:

@@ -101,6 +101,11 @@ class Primitive(ABC):
         """The dense weights that it holds beside its operands, and must bring into the cache."""
         return ()
 
+    @property
+    def key(self) -> Hashable:
+        """Equal for primitives that compute the same from the same operands."""
+        return self
+
     def batch_key(self) -> Hashable | None:
         """Equal for nodes that are faster in one step, as those that read the same weights are."""
         return None
