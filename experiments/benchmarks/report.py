@@ -6,8 +6,10 @@ import os
 import platform
 import shlex
 import subprocess
+from collections import defaultdict
 from contextlib import suppress
 from importlib import metadata
+from operator import itemgetter
 from pathlib import Path
 
 import torch
@@ -23,6 +25,7 @@ HEADS = {
     "warm_s": "Warm (s)",
     "step_us": "µs per step and member",
     "ratio": "torchcdm is this many times as fast",
+    "most_ratio": "At the peer's worst size",
     "first_s": "First call (s)",
     "peak_mb": "Peak (MB)",
     "added_mb": "Above import (MB)",
@@ -32,6 +35,7 @@ HEADS = {
     "error": "Largest error",
 }
 RACE = "tool warm_s step_us ratio first_s peak_mb short_gap long_gap agrees"
+BEST = "tool step_us ratio most_ratio"
 TABLES = {
     "peers": ("Against the peers", RACE),
     "eager": ("The torchdiffeq engine against odeint over vmap(jvp)", RACE),
@@ -84,12 +88,29 @@ def cell(row, key):
 
 def markdown(rows, facts):
     lines = ["# Benchmarks", "", "; ".join(f"{key}: {value}" for key, value in facts.items())]
+    lines += table("Each peer at its best", BEST, closest_races(rows))
     for study, (heading, names) in TABLES.items():
-        keys = ["title", *names.split()]
-        if body := [[cell(row, key) for key in keys] for row in rows if row["study"] == study]:
-            table = [[HEADS[key] for key in keys], ["---"] * len(keys), *body]
-            lines += ["", f"## {heading}", "", *(f"| {' | '.join(line)} |" for line in table)]
+        lines += table(heading, names, [row for row in rows if row["study"] == study])
     return "\n".join(lines) + "\n"
+
+
+def table(heading, names, rows):
+    if not rows:
+        return []
+    keys = ["title", *names.split()]
+    body = [[cell(row, key) for key in keys] for row in rows]
+    lines = [[HEADS[key] for key in keys], ["---"] * len(keys), *body]
+    return ["", f"## {heading}", "", *(f"| {' | '.join(line)} |" for line in lines)]
+
+
+def closest_races(rows):
+    """For each case and peer, the variant in which torchcdm's lead is the least."""
+    races = defaultdict(list)
+    for row in rows:
+        if row["study"] == "peers" and "ratio" in row:
+            races[row["case"], row["tool"]].append(row)
+    ranked = [sorted(race, key=itemgetter("ratio")) for race in races.values()]
+    return [race[0] | {"most_ratio": race[-1]["ratio"]} for race in ranked]
 
 
 def plot(rows):

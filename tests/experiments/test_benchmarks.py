@@ -7,6 +7,7 @@ import pytest
 from experiments.benchmarks.__main__ import CONFIG, main
 from experiments.benchmarks.cases import STUDIES, read
 from experiments.benchmarks.checks import compare
+from experiments.benchmarks.report import closest_races
 from experiments.benchmarks.work import Work
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "benchmarks_config_v1.toml"
@@ -28,6 +29,13 @@ def test_a_wrong_answer_does_not_agree(run, fault):
     ours = {"short": right, "exponents": right, "stderr": np.full((1, 3), 0.005)}
     assert compare(ours, ours, work, work.steps, False)["agrees"]
     assert not compare(ours, ours | {run: right + fault}, work, work.steps, False)["agrees"]
+
+
+def test_a_peer_is_reported_at_the_size_that_suits_it():
+    race = {"study": "peers", "case": "peers.ring", "tool": "lyapax"}
+    rows = [race | {"change": n, "ratio": ratio} for n, ratio in [(64, 8.0), (60, 3.0), (70, 4.0)]]
+    (best,) = closest_races(rows)
+    assert (best["change"], best["ratio"], best["most_ratio"]) == (60, 3.0, 8.0)
 
 
 def test_the_config_has_every_study_and_a_newer_one_is_refused(tmp_path):

@@ -1,17 +1,14 @@
-"""The systems in JAX."""
-import os
+"""The systems in JAX. Where there is a choice of usual ways to write one, this is the fastest."""
+
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.experimental.sparse import BCOO
 
 from experiments.benchmarks.work import FORCING, LEAK, SAMPLE_TIME, lorenz
 
 # lyapax takes no time or inputs, so these states end with a clock, which the frame leaves out.
 CLOCKED = ("gru", "table")
-FORM = int(os.environ.get("FORM", 0))
 
 
 def field_of(work):
@@ -58,13 +55,18 @@ def convolutional(layers, grid, x):
         units = jnp.tanh(units) if depth else units
         edges = [(size // 2, size // 2) for size in weight.shape[2:]]
         padded = jnp.pad(units, [(0, 0), *edges], "wrap")
-        if FORM == 0:
-            units = jax.lax.conv(padded[None], weight, (1,) * len(grid), "VALID")[0]
-        else:
-            taps = [padded[(slice(None), *(slice(a, a + s) for a, s in zip(tap, grid)))] for tap in np.ndindex(weight.shape[2:])]
-            units = (weight.reshape(len(weight), -1) @ jnp.stack(taps, 1).reshape(-1, x.size)).reshape(-1, *grid)
-        units = units + bias.reshape(-1, *[1] * len(grid))
+        units = correlate(padded, weight) + bias.reshape(-1, *[1] * len(grid))
     return units.ravel() - x
+
+
+def correlate(padded, weight):
+    """On a ring, one product with stacked shifts is faster than XLA's own convolution."""
+    outputs, _, *kernel = weight.shape
+    if len(kernel) > 1:
+        return jax.lax.conv(padded[None], weight, (1,) * len(kernel), "VALID")[0]
+    length = padded.shape[1] - kernel[0] + 1
+    shifts = jnp.stack([padded[:, tap : tap + length] for tap in range(kernel[0])], 1)
+    return weight.reshape(outputs, -1) @ shifts.reshape(-1, length)
 
 
 def spectral(q, u):
@@ -99,8 +101,6 @@ def gru(layers, inputs, state):
 
 
 def reservoir(rows, columns, entries, x):
-    if FORM == 0:
-        drive = BCOO((jnp.asarray(entries), jnp.stack([rows, columns], 1)), shape=(len(x), len(x)), indices_sorted=True, unique_indices=True) @ x
-    else:
-        drive = jax.ops.segment_sum(entries * x[columns], rows, len(x), indices_are_sorted=True)
+    """A sum by segments is faster than a BCOO matrix."""
+    drive = jax.ops.segment_sum(entries * x[columns], rows, len(x), indices_are_sorted=True)
     return (1 - LEAK) * x + LEAK * jnp.tanh(drive)
