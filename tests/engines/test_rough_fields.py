@@ -58,6 +58,23 @@ def test_the_default_tolerance_is_relaxed_at_kinks_and_a_given_one_is_not():
     assert exponent(rtol=1e-8) < 2e-6 < exponent() < 1e-3
 
 
+def test_a_wide_relu_network_keeps_its_exponents_well_within_their_errors():
+    layers = [nn.Linear(2, 96), nn.ReLU(), nn.Linear(96, 96), nn.ReLU(), nn.Linear(96, 2)]
+    net = nn.Sequential(*layers).double()
+
+    def driven(t, x):
+        return 3 * net(x) - x + 3 * torch.stack([t.cos(), t.sin()])
+
+    default, strict = (
+        cdm.lyapunov_spectrum(driven, [0.0, 0.0], 50, rtol=rtol) for rtol in (None, 1e-8)
+    )
+    assert ((default.exponents - strict.exponents).abs() < strict.stderr / 2).all()
+
+
+def test_even_a_short_run_on_a_held_control_is_compiled():
+    assert cdm.lyapunov_spectrum(held, [1.0], 4).engine == "fused"
+
+
 def test_a_relu_network_keeps_its_exponents_at_the_default_tolerance():
     net = nn.Sequential(nn.Linear(2, 48), nn.ReLU(), nn.Linear(48, 2)).double()
 

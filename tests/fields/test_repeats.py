@@ -54,6 +54,35 @@ def test_only_the_same_weights_at_the_same_starts_skip_the_checks(checks):
     assert len(checks) == 3
 
 
+def test_memory_that_a_field_fills_does_not_hide_a_repeat(checks):
+    ring = nn.Conv1d(1, 1, 3, padding=1, padding_mode="circular").double()
+    for _ in range(3):
+        bound(lambda x: ring(x[:, None])[:, 0])
+    assert len(checks) == 1
+
+
+@pytest.mark.parametrize(
+    ("field", "may_jump"),
+    [
+        (lambda x: torch.linalg.solve(torch.diag_embed(1 + x * x), x), False),
+        (lambda x: x.sort().values, False),
+        (lambda x: x.cos().gather(1, x.sort().indices), True),
+    ],
+)
+def test_integers_beside_a_result_make_a_jump_only_if_the_field_reads_them(field, may_jump):
+    with torch.no_grad(), own_modes():
+        system, x = bind(field, X)
+        assert read_operations(system, 0.0, x).may_jump == may_jump
+
+
+def test_a_repeated_compiled_call_sees_a_weight_that_was_changed_through_numpy():
+    layer = nn.Linear(1, 1).double()
+    for rate in (-1.0, -1.0, -1.0, -2.0, -1.0):
+        layer.weight.detach().numpy()[:] = rate
+        found = cdm.lyapunov_spectrum(layer, [1.0], 1, engine="fused")
+        assert found.exponents.item() == pytest.approx(rate)
+
+
 def under_no_grad(x):
     with torch.no_grad():
         return x.sin()

@@ -24,7 +24,7 @@ BLOCKS = 64
 _STEPS_IN_LONG_BLOCK = 256
 
 # If the frames of all the blocks fit in so many bytes, one call of the engine returns them all.
-_BYTES_OF_ALL_FRAMES = 2**22
+_BYTES_OF_ALL_FRAMES = 2**24
 # Otherwise the state is recorded as often as fits in so many bytes, but at least so many times.
 _BYTES_OF_RECORDED_STATES = 2**21
 _FEWEST_RECORDS = 8
@@ -83,8 +83,7 @@ class Schedule:
         blocks, stride = self.blocks, self._blocks_between_records
         if self._keeps_every_frame:
             path, growth = record.engine.follow(state, blocks, tick, keep=True)
-            for index, (start, span) in enumerate(blocks):
-                record.add(start + span, path.at(index))
+            record.add_path([start + span for start, span in blocks], path)
             return path.at(-1), growth
 
         growths = []

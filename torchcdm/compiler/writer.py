@@ -294,8 +294,8 @@ class _Writer:
 
     def _step_functions(self) -> list[str]:
         qualifier = "INLINE" if self._small else "SHARED"
-        if self.target.has_warps and not self._small and len(self._statements) > _STEPS_PER_PART:
-            qualifier = "NEVER_INLINED"  # NVRTC would inline them all, and take a minute.
+        if not self._small and len(self._statements) > _STEPS_PER_PART:
+            qualifier = "NEVER_INLINED"  # It slows GCC's build by half, and NVRTC's by a minute.
         lines = []
         for (parameters, *body), name in self._functions.items():
             lines += _function(f"{qualifier} void {name}({parameters})", body)

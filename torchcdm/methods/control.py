@@ -38,6 +38,10 @@ MOST_EDGE_SHARE = 1 / 8  # Of the step, which matters only once the dtype hardly
 
 # The tolerance of a step that crosses a kink, where the default is relaxed. Such steps err
 # either way, so in an exponent their errors average out to far below its standard error.
-KINK_RTOL = 3e-5
+KINK_RTOL = 1e-5
+# A step of a wide network crosses many small kinks, whose errors cancel more. So that tolerance
+# grows with their number beyond this many, by up to this factor.
+FEW_KINKS = 48
+MOST_KINK_FACTOR = 4.0
 # A return across the same kink within so many steps is chatter on a sliding surface.
 CHATTER_STEPS = 4.0

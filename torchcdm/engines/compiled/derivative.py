@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcdm.compiler import Function, Program, Rewrites, Trace, Unfusable, lower
 from torchcdm.compiler.ops.reduction import fold
+from torchcdm.compiler.primitives import Ids
 from torchcdm.compiler.primitives.elementwise import ADD
 from torchcdm.compiler.reuse import Extension, Literals
 from torchcdm.compiler.values import Values
@@ -117,17 +118,20 @@ def _recording(trace: Trace) -> Iterator[None]:
         raise Unfusable(f"the field does not trace: {error!r:.200}") from error
 
 
+def switches_of(program: Program) -> Ids:
+    """The piecewise constant numbers that it computes from the time and the state."""
+    switches = [n.ids for n in program.nodes if n.primitive.switches and not n.per_column]
+    return np.concatenate([np.zeros(0, dtype=np.int64), *switches])
+
+
 def with_branch(program: Program, wanted: bool) -> Program:
     """Add the output `branch`: one number that changes whenever the field crosses a kink.
 
     It is empty if it is not wanted, or if the field has no piecewise constant part.
     """
     graph = program.graph
-    switches = [
-        n.ids for n in program.nodes if wanted and n.primitive.switches and not n.per_column
-    ]
-    states = Values(graph, np.concatenate([np.zeros(0, dtype=np.int64), *switches]))
-    if switches:
+    states = Values(graph, switches_of(program)[: None if wanted else 0])
+    if states.ids.size:
         unrelated_weights = 1 + (np.arange(1, states.ids.size + 1) ** 2 * _GOLDEN_RATIO) % 1
         states = fold(ADD, states * unrelated_weights)
     outputs = program.outputs | {"branch": graph.gather(states.ids)}

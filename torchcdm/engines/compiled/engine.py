@@ -69,7 +69,7 @@ class FusedEngine(Engine):
     @property
     def loosest_solver(self) -> Solver:
         dtype = self.kernel.source.shape.target.dtype
-        slack = self.task.kink_slack(self.solver, dtype) if self.kernel.source.has_kinks else 1
+        slack = self.kernel.source.kink_slack(self.task, self.solver)
         if slack == 1:
             return self.solver
         return replace(self.solver.pinned(), rtol=slack * self.solver.tolerance(dtype))

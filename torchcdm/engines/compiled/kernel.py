@@ -173,7 +173,7 @@ class Kernel:
             rtol=shape.method.tolerance_of_estimate(solver.tolerance(shape.target.dtype)),
             atol=solver.atol or 0,
             max_step=solver.dt or math.inf,
-            kink_slack=self.task.kink_slack(solver, shape.target.dtype),
+            kink_slack=self.source.kink_slack(self.task, solver),
         )
 
     def _interval(self, solver: Solver, t: float, span: float) -> ctypes.Structure:

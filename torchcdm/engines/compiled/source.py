@@ -12,11 +12,11 @@ from torchcdm.compiler.primitives import Ids
 from torchcdm.compiler.targets import Target, header
 from torchcdm.engines import events, factoring
 from torchcdm.engines.compiled.adjoint import Adjoint
-from torchcdm.engines.compiled.derivative import TracedDerivative, with_branch
+from torchcdm.engines.compiled.derivative import TracedDerivative, switches_of, with_branch
 from torchcdm.engines.compiled.job import DECLARATIONS
 from torchcdm.engines.compiled.stages import write_method, write_reverse
 from torchcdm.engines.tangent import Task
-from torchcdm.methods import Method, control
+from torchcdm.methods import Method, Solver, control
 from torchcdm.recent import Recent
 from torchcdm.status import Status
 
@@ -85,7 +85,7 @@ class KernelSource:
     streamed_constants: int  # How many it reads in one evaluation.
     eps: float  # The coarsest precision that the eager field uses.
     timed: bool  # Whether the field reads t.
-    has_kinks: bool  # Whether it marks any.
+    kinks: int  # How many it marks.
     operations: int  # Those of torch in one eager derivative.
     sum_sizes: dict[str, int]  # These two are as in `Adjoint`, or empty.
     sum_owners: Ids
@@ -108,6 +108,13 @@ class KernelSource:
         if shape.directions:  # It also holds a trial step, and the events at several points.
             arrays, largest = 2 * arrays, largest + len(shape.directions)
         return arrays * (largest + padding) + self.field.work + 4 * len(self.sum_owners)
+
+    def kink_slack(self, task: Task, solver: Solver) -> float:
+        """How many times the tolerance a step across one of its kinks may have."""
+        slack = task.kink_slack(solver, self.shape.target.dtype)
+        if slack == 1 or not self.kinks:
+            return 1.0
+        return slack * min(max(self.kinks / control.FEW_KINKS, 1), control.MOST_KINK_FACTOR)
 
     def text(self, team_header: str, entry_header: str, **settings: int) -> str:
         """All these are the runner's: how its threads meet, how it is called, and its macros."""
@@ -154,7 +161,7 @@ class KernelSource:
             "INPUT": shape.input_type,
             "TEAM": self.team,
             "TIMED": int(self.timed),
-            "KINKS": int(self.has_kinks),
+            "KINKS": int(self.kinks > 0),
             "TURNS": int(shape.task.turns),
             "TRACE": int(shape.task.trace),
             "DENSE_OUTPUT": int(shape.dense_output),
@@ -207,7 +214,7 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
         ),
         eps=derivative.eps,
         timed=program.reads("t") or whole.only("events").reads("t"),
-        has_kinks=program.outputs["branch"].size > 0,
+        kinks=switches_of(program).size if shape.marks_kinks else 0,
         operations=len(derivative.function.calls),
         sum_sizes=adjoint.sizes,
         sum_owners=adjoint.owners,

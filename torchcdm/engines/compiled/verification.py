@@ -76,7 +76,7 @@ def rehearse(
     tolerance, step = kernel.source.eps**_DIGITS_OF_STEPS, system.problem.fixed_step(solver)
     if step is None:
         step = solver.dt or _STEP_TIMES_RATE / max(fastest_rate(system, t, x), 1 / abs(span))
-        slack = kernel.task.kink_slack(solver, x.dtype) if kernel.source.has_kinks else 1
+        slack = kernel.source.kink_slack(kernel.task, solver)
         tolerance += _TOLERANCES_APART * slack * solver.tolerance(x.dtype)
     span = math.copysign(min(abs(span), _REHEARSED_STEPS * step), span)
     found, growth = kernel(Members.of(system, x), solver, start, [(t, span)])
