@@ -103,6 +103,8 @@ def test_code_in_a_checkpoint_is_not_run(path, state, tmp_path):
             return open, (str(tmp_path / "made"), "w")
 
     torch.save({"state_dict": state, "extra": MakesAFile()}, path)
+    assert_loads(path, state)
+    torch.save({"model": MakesAFile()}, path)
     with pytest.raises(ValueError, match="weights_only=True"):
         load_weights(network(), path)
     assert not (tmp_path / "made").exists()

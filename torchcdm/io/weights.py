@@ -1,7 +1,6 @@
 """Opening a checkpoint without running any code in it, and finding a model's weights there."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,6 +11,8 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from torchcdm.errors import suggest, warn
+from torchcdm.io.checkpoints import read_checkpoint
+from torchcdm.io.pickles import Oversized, Placeholder, placeholders_in
 from torchcdm.io.reading import GIB, check_file, listing
 
 WEIGHTS_LIMIT = 16 * GIB
@@ -27,19 +28,24 @@ def open_tensors(path: Path) -> object:
     try:
         if _is_safetensors(head):
             return safetensors.torch.load_file(path)
-        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
-            return torch.load(file, map_location="cpu", weights_only=True)
-    except Exception as error:  # A damaged pickle can raise nearly anything.
-        found = re.search(r"GLOBAL ([\w.]+)|TorchScript", str(error))
-        if found is None:
-            raise ValueError(
-                f"{path} is damaged, or was not written by torch.save or safetensors."
-            ) from None
+        content = read_checkpoint(path, WEIGHTS_LIMIT)
+    except Oversized as error:
+        raise ValueError(f"{path} {error}.") from None
+    except Exception:  # zipfile, zlib, pickletools and safetensors each have errors of their own.
         raise ValueError(
-            f"{path} holds a Python object ({found[1] or found[0]}), and opening that could run "
-            "code. Only tensors and plain containers are read (weights_only=True): save the "
-            "tensors alone, as in torch.save(model.state_dict(), path)."
+            f"{path} is damaged, or was not written by torch.save or safetensors."
         ) from None
+    if isinstance(content, Placeholder):
+        raise _holds_object(path, content)
+    return content
+
+
+def _holds_object(path: Path, placeholder: Placeholder) -> ValueError:
+    return ValueError(
+        f"{path} holds a Python object ({placeholder.name}), and opening that could run code. "
+        "Only tensors and plain containers are read, as with weights_only=True: save the tensors "
+        "alone, as in torch.save(model.state_dict(), path)."
+    )
 
 
 def load_weights(model: nn.Module, path: Path, entry: str | None = None) -> None:
@@ -49,10 +55,9 @@ def load_weights(model: nn.Module, path: Path, entry: str | None = None) -> None
     "state_dict.module.w", and the weights are sought under every prefix, or under `entry`.
     """
     content = open_tensors(path)
-    try:
-        saved = dict(_flatten(content))
-    except RecursionError:
-        raise ValueError(f"{path} holds a container that contains itself.") from None
+    saved = dict(_flatten(content))
+    if not saved:
+        _refuse_objects(path, content)
     if not saved or "" in saved:
         raise ValueError(f"{path} holds a {type(content).__name__}, but no state dict of tensors.")
     own = model.state_dict(keep_vars=True)
@@ -65,7 +70,13 @@ def load_weights(model: nn.Module, path: Path, entry: str | None = None) -> None
         if key.startswith(prefix):
             name = key.removeprefix(prefix)
             given[own_names.get(name, name)] = value
+    _refuse_objects(path, given)  # In a module's extra state, which would be loaded as it is.
     _load(model, own, given, path)
+
+
+def _refuse_objects(path: Path, content: object) -> None:
+    for placeholder in placeholders_in(content):
+        raise _holds_object(path, placeholder)
 
 
 def _is_safetensors(head: bytes) -> bool:
