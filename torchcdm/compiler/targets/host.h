@@ -8,6 +8,12 @@
 #define NEVER_INLINED CALLED
 #define SHARED static __attribute__((unused)) /* The compiler decides whether to inline it. */
 
+#ifdef _WIN32
+#define EXPORTED __declspec(dllexport)
+#else
+#define EXPORTED
+#endif
+
 #ifdef __clang__
 #define UNROLL PRAGMA(clang loop unroll(full))
 #else

@@ -4,10 +4,8 @@ import atexit
 import ctypes
 import functools
 import hashlib
-import importlib.util
 import os
 import platform
-import shlex
 import shutil
 import stat
 import subprocess
@@ -20,11 +18,12 @@ from pathlib import Path
 import torch
 
 from torchcdm.compiler.refusal import Unfusable
+from torchcdm.compiler.targets.compilers import Command, find_compilers, is_windows
 from torchcdm.files import atomic_write
 
 # No flag here lets the compiler assume that NaN and infinity do not occur, or reorder sums.
 _FLAGS = [
-    *("-std=gnu11", "-shared", "-fPIC", "-w", "-fwrapv"),
+    *("-std=gnu11", "-shared", "-w", "-fwrapv"),
     *("-O2", "-ftree-vectorize", "-fopenmp-simd"),
     *("-ffp-contract=fast", "-fno-math-errno", "-fno-trapping-math"),
     "-fno-tree-slp-vectorize",  # It gains nothing here, and can take GCC half a minute.
@@ -38,31 +37,33 @@ def vector_bytes() -> int:
     return {"AVX512": 64, "AVX2": 32}.get(torch.backends.cpu.get_cpu_capability(), 16)
 
 
-def _find_compiler() -> list[str]:
-    """The compiler's path, with any arguments that came with it in $CC."""
-    chosen = os.environ.get("CC")
-    for name, *flags in [shlex.split(chosen)] if chosen else [["cc"], ["gcc"], ["clang"]]:
-        if path := shutil.which(name):
-            return [path, *flags]
-    if not chosen and (zig := importlib.util.find_spec("ziglang")) and zig.origin:
-        return [str(Path(zig.origin).with_name("zig")), "cc"]
-    where = f"CC={chosen!r} is not a program" if chosen else "install GCC, Clang or ziglang"
-    raise Unfusable(f"there is no C compiler ({where})")
-
-
 def load_library(source: str) -> ctypes.CDLL:
-    """The compiled source. It is built once for each source, compiler and processor."""
-    compiler = _find_compiler()
+    """The compiled source, from the first compiler that can build it."""
+    failures = []
+    for compiler in find_compilers():
+        try:
+            return _library_from(compiler, source)
+        except Unfusable as failure:
+            failures.append(failure)
+    raise failures[0]
+
+
+def _library_from(compiler: Command, source: str) -> ctypes.CDLL:
+    """It is built once for each source, compiler and processor."""
     program = Path(compiler[0]).resolve()
-    identity = (source, *_FLAGS, *compiler, str(program), program.stat().st_mtime_ns, _processor())
-    with _building.setdefault(identity, threading.Lock()):
-        if identity not in _loaded:
-            name = hashlib.sha256(repr(identity).encode()).hexdigest()[:40]
-            _loaded[identity] = _load(_cache_folder() / f"{name}.so", compiler, source)
-    return _loaded[identity]
+    identity = (source, _FLAGS, compiler, str(program), program.stat().st_mtime_ns, _processor())
+    key = hashlib.sha256(repr(identity).encode()).hexdigest()[:40]
+    with _building.setdefault(key, threading.Lock()):
+        if key not in _loaded:
+            _loaded[key] = _load(_cache_folder() / f"{key}{_suffix()}", compiler, source)
+    return _loaded[key]
 
 
-def _load(path: Path, compiler: list[str], source: str) -> ctypes.CDLL:
+def _suffix() -> str:
+    return ".dll" if is_windows() else ".so"
+
+
+def _load(path: Path, compiler: Command, source: str) -> ctypes.CDLL:
     if not _is_whole(path):
         binary = _compile(compiler, source)
         try:
@@ -89,21 +90,28 @@ def _is_whole(path: Path) -> bool:
     return False
 
 
-def _compile(compiler: list[str], source: str) -> bytes:
-    native = ["-mcpu=native"]
+def _tuning(compiler: Command) -> list[str]:
+    """The flags that suit the code to this very processor."""
+    if is_windows() and Path(compiler[0]).stem.lower() not in ("zig", "clang"):
+        return []  # GCC does not align wide vectors on Windows' stack.
     if platform.machine().lower() in ("x86_64", "amd64"):
-        native = ["-march=native", f"-mprefer-vector-width={8 * vector_bytes()}"]
+        return ["-march=native", f"-mprefer-vector-width={8 * vector_bytes()}"]
+    return ["-mcpu=native"]
+
+
+def _compile(compiler: Command, source: str) -> bytes:
+    library = f"kernel{_suffix()}"
+    files = ["kernel.c", "-o", library, *([] if is_windows() else ["-fPIC", "-lm"])]
     try:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "kernel.c").write_text(source, "utf-8")
-            for tuning in (native, []):
-                files = ["kernel.c", "-o", "kernel.so", "-lm"]
+            for tuning in (_tuning(compiler), []):
                 command = [*compiler, *_FLAGS, *tuning, *files]
                 run = subprocess.run(
                     command, cwd=folder, capture_output=True, text=True, errors="replace"
                 )
                 if run.returncode == 0:
-                    return Path(folder, "kernel.so").read_bytes()
+                    return Path(folder, library).read_bytes()
         said = [line for line in run.stderr.splitlines() if "error:" in line][:1]
         detail = said[0] if said else f"exit status {run.returncode}"
     except OSError as error:
@@ -123,14 +131,21 @@ def _processor() -> str:
 
 def _cache_folder() -> Path:
     """The user's cache, unless someone else could write to it: its files are run as code."""
-    with suppress(OSError, RuntimeError, AttributeError):
-        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    with suppress(OSError, RuntimeError):
+        on_windows = os.environ.get("LOCALAPPDATA") if is_windows() else None
+        base = os.environ.get("XDG_CACHE_HOME") or on_windows or Path.home() / ".cache"
         folder = Path(base, "torchcdm")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        facts = folder.stat()
-        if facts.st_uid == os.getuid() and not facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        if _is_private(folder):
             return folder
     return _temporary_folder()
+
+
+def _is_private(folder: Path) -> bool:
+    if is_windows():  # Its owners and modes mean nothing, but a user's own folder is private.
+        return folder.resolve().is_relative_to(Path.home().resolve())
+    facts = folder.stat()
+    return facts.st_uid == os.getuid() and not facts.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 @functools.cache

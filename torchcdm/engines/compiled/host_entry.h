@@ -17,7 +17,8 @@ CALLED void run_intervals(Job job, Team *team, count first, count end, real *wor
 }
 
 /* A thread alone takes members until none are left. The threads of a team take the same ones. */
-void run_job(const Job *job, void *work, void *shared, count rank, count team_index, count teams) {
+EXPORTED void run_job(const Job *job, void *work, void *shared, count rank, count team_index,
+                      count teams) {
 #if TEAM > 1
   Team team = {(Shared *)shared, rank, 0, job->stop};
   for (count member = team_index; member < job->members; member += teams)

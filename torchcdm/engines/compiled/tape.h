@@ -4,6 +4,14 @@
 #include <stdlib.h>
 #include <string.h>
 
+#ifdef _WIN32
+#include <malloc.h>
+#define aligned_alloc(alignment, bytes) _aligned_malloc(bytes, alignment)
+#define aligned_free _aligned_free
+#else
+#define aligned_free free
+#endif
+
 /* One step. Its points are those at which the stages evaluated the field. */
 typedef struct {
   StepTimes t;
@@ -48,7 +56,7 @@ CALLED void *append(List *list, count item_bytes) {
       return 0;
     }
     if (list->length) memcpy(items, list->items, list->length * item_bytes);
-    free(list->items);
+    aligned_free(list->items);
     list->items = items;
     list->capacity = capacity;
   }

@@ -4,7 +4,12 @@
  * them then make the same decisions. Exchanges use two buffers in turn, so that a thread which is
  * ahead never overwrites what another still reads. */
 
+#ifdef _WIN32
+__declspec(dllimport) int __stdcall SwitchToThread(void); /* windows.h would take many names. */
+#define sched_yield SwitchToThread
+#else
 #include <sched.h>
+#endif
 
 #define CACHE_LINE 64
 #define SPINS_BEFORE_YIELDING 2000 /* Some microseconds. A longer wait means that cores are short. */
