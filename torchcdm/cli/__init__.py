@@ -9,14 +9,16 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 
-from torchcdm.cli.arguments import Command, parse
-from torchcdm.cli.jobs import run_job
+from torchcdm.cli.arguments import Check, Command, parse
+from torchcdm.cli.check import run_check
+from torchcdm.cli.jobs import find_device, run_job
 from torchcdm.cli.output import as_json, check_writable, save
 from torchcdm.io.formats.config import Config, read_config, validate
 from torchcdm.io.models import describe
 
 __all__ = ["main"]
 
+_EXIT_ON_FAILED_CHECK = 1
 _EXIT_ON_ERROR = 2
 _EXIT_ON_INTERRUPT = 130  # As shells report SIGINT.
 
@@ -31,7 +33,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         with _plain_warnings(show=rank == 0):
-            _carry_out(parse(words), rank)
+            command = parse(words)
+            if isinstance(command, Check):
+                return _check(command)
+            _carry_out(command, rank)
     except KeyboardInterrupt:
         print("torchcdm: interrupted", file=sys.stderr)
         return _EXIT_ON_INTERRUPT
@@ -45,6 +50,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv is None:  # The user's code may have left something to be printed at exit.
             atexit.register(os.dup2, _STDERR, _STDOUT)
     return 0
+
+
+def _check(command: Check) -> int:
+    findings = run_check(None if command.device is None else find_device(command.device))
+    _show(findings.as_json() if command.json else str(findings))
+    return 0 if findings.passed else _EXIT_ON_FAILED_CHECK
 
 
 def _carry_out(command: Command, rank: int) -> None:

@@ -46,6 +46,14 @@ class Command:
     json: bool
 
 
+@dataclass(frozen=True)
+class Check:
+    """A command line that asks for `check`."""
+
+    device: str | None
+    json: bool
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
@@ -66,8 +74,10 @@ class _CommandParser(_Parser):
         return super().parse_known_args(args, namespace)
 
 
-def parse(words: list[str]) -> Command:
+def parse(words: list[str]) -> Command | Check:
     flags = vars(_parser().parse_args(_with_negative_values_joined(words)))
+    if flags.pop("check", False):
+        return Check(**flags)
     config = flags.pop("config", None)
     out = flags.pop("out")
     wants_json = flags.pop("json")
@@ -101,7 +111,7 @@ def _parser() -> argparse.ArgumentParser:
         "--version", action="version", version=f"torchcdm {installed_version('torchcdm')}"
     )
     commands = parser.add_subparsers(
-        required=True, metavar="{run,diagnose}", parser_class=_CommandParser
+        required=True, metavar="{run,diagnose,check}", parser_class=_CommandParser
     )
 
     about = "run the spectrum, diagnosis or sweep that a config describes"
@@ -127,6 +137,12 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--json", action="store_true", help="print one JSON object, and no table"
         )
+
+    about = "report this machine, and run each engine on each device against known answers"
+    check = commands.add_parser("check", help=about, description=about)
+    check.add_argument("--device", help="only this one: cpu, cuda, cuda:1, ... (default: all)")
+    check.add_argument("--json", action="store_true", help="print JSON, for a bug report")
+    check.set_defaults(check=True)
     return parser
 
 

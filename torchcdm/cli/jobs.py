@@ -55,7 +55,7 @@ def _run(config: Config, folder: Path, out: Path | None) -> Spectrum | Report:
 
 def _field_and_starts(config: Config, folder: Path) -> tuple[FieldLike, State]:
     dtype = getattr(torch, config.dtype) if config.dtype else None
-    device = _device(config.device)
+    device = find_device(config.device)
     starts, inputs = read_starts(config, folder), read_inputs(config, folder)
     model = build_field(config, folder, device)
 
@@ -96,7 +96,7 @@ def _moved(state: State, device: torch.device, dtype: torch.dtype | None) -> Sta
     return state.to(device, dtype)
 
 
-def _device(name: str) -> torch.device:
+def find_device(name: str) -> torch.device:
     """The device, once it has been shown to work. Under torchrun, each rank takes its own GPU."""
     try:
         device = own_device(torch.device(name))
