@@ -16,6 +16,7 @@ Item = TypeVar("Item")
 
 # A rank may wait for as long as another takes over one chunk.
 _TIMEOUT = timedelta(days=7)
+_BACKEND = "gloo"  # Ranks exchange only small results, which are on the CPU.
 _TORCHRUN_VARIABLES = {"RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"}
 
 
@@ -78,14 +79,13 @@ def join(device: torch.device) -> Iterator[Team]:
         yield Team(device)
         return
     device = own_device(device)
-    backend = "nccl" if device.type == "cuda" and dist.is_nccl_available() else "gloo"
     with ExitStack() as stack:
         if device.type == "cuda":
             stack.enter_context(torch.cuda.device(device))
         if not dist.is_initialized():
-            dist.init_process_group(backend)
+            dist.init_process_group(_BACKEND)
             atexit.register(_leave)
-        group = dist.new_group(backend=backend, timeout=_TIMEOUT)
+        group = dist.new_group(backend=_BACKEND, timeout=_TIMEOUT)
         stack.callback(dist.destroy_process_group, group)
         yield Team(device, dist.get_rank(), size, group)
 

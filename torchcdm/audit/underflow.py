@@ -9,6 +9,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchcdm import eigen
 from torchcdm.audit.doubt import Doubt, or_float64
 from torchcdm.audit.record import RecordedRun
 from torchcdm.audit.replay import evenly
@@ -118,6 +119,6 @@ def _own_growth_rates(
     axes = torch.arange(record.system.n, device=variables.device)[:, None] == variables
     block = stability.apply(axes.to(record.dtype).expand(len(stuck), -1, -1))[:, variables]
     block = block.where(stuck[:, :, None] & stuck[:, None], 0).nan_to_num(0, 0, 0)
-    eigenvalues = torch.linalg.eigvals(block.cpu().double())
+    eigenvalues = eigen.eigvals(block.cpu().double())
     rates = record.problem.growth_rates(eigenvalues)
     return rates.where(eigenvalues != 0, -math.inf).amax(1)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcdm import eigen
 from torchcdm.aliases import ArrayLike, FieldLike, StateLike
 from torchcdm.density.eigenvectors import eig, turning_modes
 from torchcdm.density.states import split
@@ -93,7 +94,7 @@ def _cartesian(A: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
 
 def _symmetric(A: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:
     symmetric, _ = split(A)
-    return _by_falling_rate(*torch.linalg.eigh(symmetric))
+    return _by_falling_rate(*eigen.eigh(symmetric))
 
 
 def _antisymmetric(A: Tensor, f: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,6 +18,7 @@ from torchcdm.density.starts import require_independent
 from torchcdm.density.states import expect
 from torchcdm.density.transport import Transport
 from torchcdm.errors import checked_keywords, one_of
+from torchcdm.fields.kernels.tf32 import free_of_tf32
 from torchcdm.fields.layout import as_tensor
 
 
@@ -162,6 +163,7 @@ def density_dynamics(name: str) -> Dynamics:
 
 
 @checked_keywords
+@free_of_tf32
 def density_derivative(A: ArrayLike, rho: ArrayLike, dynamics: str) -> Tensor:
     """Das and Green's equation of motion for a density matrix, ρ̇ = Gρ + ρGᵀ.
 

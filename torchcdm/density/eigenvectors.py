@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcdm import eigen
+
 # In units of eps·‖A‖. Eigenvalues of a Hermitian matrix that are this close differ by round-off.
 _SAME_EIGENVALUE = 64
 # In units of √eps. Round-off splits a repeated eigenvector into two that are about √eps apart.
@@ -20,14 +22,14 @@ def eig(A: Tensor) -> tuple[Tensor, Tensor]:
 
     Merged eigenvalues have no derivative, and are given that of their mean.
     """
-    values, vectors = torch.linalg.eig(A.detach())
+    values, vectors = eigen.eig(A.detach())
     if not A.requires_grad:
         return values, vectors
 
-    least_singular_value = torch.linalg.svdvals(vectors)[:, -1]
+    least_singular_value = eigen.svdvals(vectors)[:, -1]
     regular = least_singular_value > _SAME_EIGENVECTOR * torch.finfo(A.dtype).eps ** 0.5
     defective = ~regular
-    regular_values, regular_vectors = torch.linalg.eig(A[regular])
+    regular_values, regular_vectors = eigen.eig(A[regular])
     vectors = vectors.index_put((regular,), regular_vectors)
     values = values.index_put((regular,), regular_values)
     if defective.any():
@@ -79,7 +81,7 @@ class _TurningModes(torch.autograd.Function):
 
     @staticmethod
     def forward(hermitian: Tensor, symmetric: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        values, V = torch.linalg.eigh(hermitian)
+        values, V = eigen.eigh(hermitian)
         norm = torch.linalg.matrix_norm(hermitian + symmetric)[:, None]
         gaps = values.diff(dim=1, prepend=values[:, :1])
         eigenspace = (gaps > _SAME_EIGENVALUE * torch.finfo(values.dtype).eps * norm).cumsum(1)
@@ -88,7 +90,7 @@ class _TurningModes(torch.autograd.Function):
         blocks = (V.mH @ symmetric.to(V.dtype) @ V) * same_space
         # The shifts keep the eigenspaces apart and in order, so that one eigh serves them all.
         shifts = torch.diag_embed(_EIGENSPACE_SHIFT * norm * eigenspace)
-        _, inner = torch.linalg.eigh(blocks + shifts)
+        _, inner = eigen.eigh(blocks + shifts)
         return values, V @ inner, same_space
 
     @staticmethod

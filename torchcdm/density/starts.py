@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchcdm import eigen
 from torchcdm.aliases import ArrayLike
 from torchcdm.fields import System
 from torchcdm.fields.layout import as_tensor
@@ -34,7 +35,7 @@ def read_frame(
 def require_independent(frame: Tensor) -> None:
     """Refuse a frame (B, n, k) that has no unique Q."""
     units = frame.detach() / vector_norm(frame.detach(), dim=1, keepdim=True)
-    rank = int(torch.linalg.matrix_rank(units).min())
+    rank = int(torch.linalg.matrix_rank(units.cpu()).min())
     if rank < frame.shape[2]:
         raise ValueError(
             "a frame that is kept orthonormal needs independent columns, but frame0 has "
@@ -60,7 +61,7 @@ def _require_density(rho: Tensor, trace: Tensor) -> None:
     flaws = {
         "is not Hermitian: it differs from its adjoint by": (rho - rho.mH).abs().max(),
         "has a trace that differs from 1 by": (trace - 1).abs().max(),
-        "has a negative eigenvalue, of size": -torch.linalg.eigvalsh(rho).min(),
+        "has a negative eigenvalue, of size": -eigen.eigvalsh(rho).min(),
     }
     for flaw, size in flaws.items():
         if size > _DENSITY_TOLERANCE:
@@ -96,7 +97,7 @@ def _eigenstates(rho: Tensor) -> tuple[Tensor, Tensor]:
     n = rho.shape[-1]
     diagonal = rho.diagonal(0, 1, 2).real
     scale = diagonal.where(diagonal > 0, 1).sqrt()[..., None]
-    values, vectors = torch.linalg.eigh(rho / scale / scale.mT)
+    values, vectors = eigen.eigh(rho / scale / scale.mT)
     round_off = _ZERO_EIGENVALUE * n * torch.finfo(rho.dtype).eps * values[:, -1:]
     values = values.where(values > round_off, 0)
     rank = int((values > 0).sum(1).max())

@@ -7,8 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcdm import eigen
 from torchcdm.aliases import ArrayLike
 from torchcdm.errors import checked_keywords, warn
+from torchcdm.fields.kernels.tf32 import free_of_tf32
+from torchcdm.fields.layout import widest
 
 # How far, relative to its size, a solver may have left ρ from a density matrix.
 _DENSITY_TOLERANCE = 1e-4
@@ -34,6 +37,7 @@ def split(A: ArrayLike) -> tuple[Tensor, Tensor]:
 
 
 @checked_keywords
+@free_of_tf32
 def pure_state(v: ArrayLike) -> Tensor:
     """The density matrix of one direction, ρ = vv†/‖v‖².
 
@@ -52,6 +56,7 @@ def pure_state(v: ArrayLike) -> Tensor:
 
 
 @checked_keywords
+@free_of_tf32
 def maximally_mixed(V: ArrayLike) -> Tensor:
     """The equal mixture of the pure states of k vectors: ρ = VV†/k, once they have unit length.
 
@@ -69,6 +74,7 @@ def maximally_mixed(V: ArrayLike) -> Tensor:
 
 
 @checked_keywords
+@free_of_tf32
 def expect(operator: ArrayLike, rho: ArrayLike) -> Tensor:
     """The expectation ⟨O⟩ = Re Tr(Oρ). With O = A₊ and Tr ρ = 1, it is the rate.
 
@@ -168,7 +174,7 @@ def _populations(rho: ArrayLike) -> Tensor:
     rho = _square("rho", rho)
     finite = rho.isfinite().all((-2, -1))
     rho = torch.where(finite[..., None, None], rho, 0)  # One NaN would stop the whole batch.
-    p = torch.linalg.eigvalsh((rho + rho.mH) / 2)
+    p = eigen.eigvalsh((rho + rho.mH) / 2)
     tolerance = _DENSITY_TOLERANCE * p.abs().amax(-1)
     if ((rho - rho.mH).abs().amax((-2, -1)) > tolerance).any():
         raise ValueError(
@@ -213,4 +219,5 @@ def _tensor(
             ) from error
     if value.ndim < axes or 0 in value.shape[-axes:]:
         raise ValueError(f"{name} must have shape {shape}, but has {tuple(value.shape)}.")
-    return value if value.is_floating_point() or value.is_complex() else value.double()
+    is_inexact = value.is_floating_point() or value.is_complex()
+    return value if is_inexact else value.to(widest(value.device))

@@ -8,6 +8,9 @@ from torchcdm.engines.factoring import LARGEST_UNSCALED_GRAM, LOST_UNITS, MOST_P
 
 # Up to so many columns, batched Gram–Schmidt is faster than LAPACK.
 _FEW_COLUMNS = 8
+# On a device, asking whether polishing is done would be a wait. Each round squares the gap, so
+# these bring a gap of 0.3 down to round-off, and only useless steps leave a larger one.
+_UNCHECKED_ROUNDS = 5
 
 
 def factor(frame: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,12 +63,14 @@ def _gram_schmidt(frame: Tensor) -> tuple[Tensor, Tensor]:
 def polish(frame: Tensor) -> Tensor:
     """The nearest orthonormal frame, which favours no column, by Newton–Schulz iteration."""
     identity = torch.eye(frame.shape[2], dtype=frame.dtype, device=frame.device)
-    for _ in range(MOST_POLISHING_ROUNDS):
+    is_on_host = frame.device.type == "cpu"
+    last_gap = torch.finfo(frame.dtype).eps ** 0.5 / 8
+    for _ in range(MOST_POLISHING_ROUNDS if is_on_host else _UNCHECKED_ROUNDS):
         gram = frame.mT @ frame
         bound = gram.detach().abs().sum(2).amax(1)[:, None, None]
         scale = torch.where(bound > LARGEST_UNSCALED_GRAM, 1 / bound, 1)
         frame = frame @ (1.5 * identity - scale * gram / 2) * scale.sqrt()
-        if not ((gram - identity).abs() > torch.finfo(frame.dtype).eps ** 0.5 / 8).any():
+        if is_on_host and not ((gram - identity).abs() > last_gap).any():
             break
     return frame
 

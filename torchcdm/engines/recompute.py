@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.autograd.graph import Node
 
 from torchcdm.fields import own_modes
+from torchcdm.fields.kernels.tf32 import without_tf32
 
 Segment = Callable[[list[Tensor], list[Tensor]], list[Tensor]]
 
@@ -57,7 +58,7 @@ class _Recomputed(torch.autograd.Function):
         start = ctx.saved_tensors
         wanted = [_is_wanted(node) for node, _ in ctx.next_functions]
         tensors = [*start, *(_unchanged(tensor, version) for tensor, version in ctx.shared)]
-        with own_modes(), torch.enable_grad():
+        with own_modes(), without_tf32(start[0].device), torch.enable_grad():
             # Stand-ins end this pass here: hooks and the caller's graph belong to the outer one.
             inputs = [
                 tensor.clone() if graph and wants else tensor.detach().requires_grad_(wants)

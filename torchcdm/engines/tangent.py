@@ -16,6 +16,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchcdm import eigen
 from torchcdm.engines.events import Crossings, Events
 from torchcdm.fields import Stability, System
 from torchcdm.fields.layout import widest
@@ -174,7 +175,7 @@ def log_operator_norm(coefficients: Tensor, scales: Tensor) -> Tensor:
     usable = known & peak.isfinite()
     weights = (scales - peak[..., None]).where(usable[..., None], 0).exp()
     scaled = coefficients.where(usable[..., None, None], 1) * weights[..., None, :]
-    logs = torch.linalg.svdvals(scaled)[..., 0].log()
+    logs = eigen.svdvals(scaled)[..., 0].log()
     return (peak + logs.where(usable, 0)).where(known, torch.nan)
 
 

@@ -20,12 +20,13 @@ from torchcdm.fields.checks.memory import Memory, ModuleMemory
 from torchcdm.fields.checks.naming import warn_of_misleading_names
 from torchcdm.fields.checks.repeats import Repeat
 from torchcdm.fields.checks.rows import warn_of_interacting_rows
+from torchcdm.fields.kernels.tf32 import without_tf32
 from torchcdm.fields.layout import Layout, read_state, widest
 from torchcdm.fields.members import require_used, with_members
 from torchcdm.fields.model import Model
 from torchcdm.fields.model.recurrent import Recurrent, check_input_order, check_recurrent
 from torchcdm.fields.probes import nearby
-from torchcdm.fields.system import Plan, System
+from torchcdm.fields.system import Plan, System, until_the_call_ends
 from torchcdm.fields.tracing import Watch
 
 # Every leading axis of `points` counts points, so another axis cannot make them one system.
@@ -83,21 +84,35 @@ def bind_flat(
         check_recurrent(model.function, layout, model.inputs)
     system.require_inputs(t, t + 1)
 
-    if memory is None:
-        system = _checked(system, t, x, len(starts), remedy_for_rows)
-    else:
-        earlier = ModuleMemory(memory, system, t, x)
-        with _guarded(system):
-            known = earlier.recall()
-        if known is None:
-            system = _checked(system, t, x, len(starts), remedy_for_rows)
-        elif earlier.route_is_due(known):
-            system = find_route(known, t, x, is_training(known, x))
-        else:
-            system = known
-        earlier.remember(system)
-    require_used(system, t, x)
+    with without_tf32(x.device) as mode:
+        system = _checked_or_recalled(system, t, x, len(starts), memory, remedy_for_rows)
+        require_used(system, t, x)
+    if mode is not None and (mode.has_work or model.holds_convolution):
+        until_the_call_ends(without_tf32(x.device, system.wants_gradient(x)))
     return system, x
+
+
+def _checked_or_recalled(
+    system: System,
+    t: float,
+    x: Tensor,
+    starts: int,
+    memory: Memory | None,
+    remedy_for_rows: str | None,
+) -> System:
+    if memory is None:
+        return _checked(system, t, x, starts, remedy_for_rows)
+    earlier = ModuleMemory(memory, system, t, x)
+    with _guarded(system):
+        known = earlier.recall()
+    if known is None:
+        system = _checked(system, t, x, starts, remedy_for_rows)
+    elif earlier.route_is_due(known):
+        system = find_route(known, t, x, is_training(known, x))
+    else:
+        system = known
+    earlier.remember(system)
+    return system
 
 
 def check_with_params(system: System, t: float, x: Tensor, params: dict[str, Tensor]) -> None:

@@ -31,7 +31,12 @@ def describe(value: object) -> str:
 
 def widest(device: torch.device) -> torch.dtype:
     """The most precise real dtype that the device has."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    if device.type in ("cpu", "cuda"):
+        return torch.float64
+    try:
+        return torch.empty(0, dtype=torch.float64, device=device).dtype
+    except (TypeError, RuntimeError):  # As on Apple's GPUs.
+        return torch.float32
 
 
 def as_tensor(name: str, value: object, device: torch.device) -> Tensor:

@@ -11,6 +11,7 @@ from torchcdm.aliases import ArrayLike, FieldLike, StateLike
 from torchcdm.errors import checked_keywords, number, warn
 from torchcdm.fields.binding import bind_flat
 from torchcdm.fields.checks.memory import Memory
+from torchcdm.fields.kernels.tf32 import without_tf32
 from torchcdm.fields.layout import as_tensor, read_state
 from torchcdm.fields.probes import nearby, noise
 from torchcdm.fields.stability import Stability
@@ -43,6 +44,11 @@ class Sample:
 
         A member that is not finite gets NaN, and cannot reach the others' gradients.
         """
+        x = self.batches[0][1]
+        with without_tf32(x.device, self.system.wants_gradient(x)):
+            return self._map(function, beside)
+
+    def _map(self, function: Callable[..., Result], beside: Sequence[Tensor]) -> Result:
         sizes = [len(x) for _, x in self.batches]
         extras = [v.reshape(-1, *v.shape[len(self.shape) :]).split(sizes) for v in beside]
         masks = [x.isfinite().all(1) for _, x in self.batches]

@@ -1,10 +1,11 @@
 """A field as the rest of the library sees it: a function on flat batches (B, n)."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -150,6 +151,8 @@ class System:
             return self._input(self.inputs[int(t)])
         if not isinstance(kind, torch.dtype):
             return None if kind is None else int(t)
+        if isinstance(t, Tensor) and t.is_cpu and t.device != self.model.device and not t.ndim:
+            t = t.item()  # A copy from the host would wait for the device.
         if isinstance(t, Tensor):
             return t.to(self.model.device, kind)
         return torch.full((), t, dtype=kind, device=self.model.device)
@@ -159,8 +162,10 @@ class System:
 
     def linearize(self, clock: Any, x: Tensor) -> Stability:
         """f and A at x. They carry a graph only if something could want its gradient."""
-        graph = torch.is_grad_enabled() and (x.requires_grad or bool(self.leaves))
-        return Stability(partial(self.evaluate, clock), x, self.plan.route, graph)
+        return Stability(partial(self.evaluate, clock), x, self.plan.route, self.wants_gradient(x))
+
+    def wants_gradient(self, x: Tensor) -> bool:
+        return torch.is_grad_enabled() and (x.requires_grad or bool(self.leaves))
 
     def value(self, t: float | Tensor, x: Tensor) -> Tensor:
         """f(t, x), with no graph."""
@@ -215,6 +220,11 @@ class System:
         step = self.inputs[steps, places % self.inputs.shape[1]]
         return replace(self, input_rows=None)._input(step)
 
+    def inputs_during(self, first: int, steps: int) -> Tensor:
+        """The members' inputs for these steps, time first."""
+        assert self.inputs is not None
+        return self._input(self.inputs[first : first + steps].transpose(0, 1)).transpose(0, 1)
+
     def _input(self, step: Tensor) -> Tensor:
         """The members' inputs for one step, in the model's dtype."""
         step = step if self.input_rows is None else step[self.input_rows]
@@ -253,6 +263,20 @@ def _narrowed(tensor: Tensor) -> Tensor:
     return tensor.float() if tensor.is_floating_point() else tensor
 
 
+class _Call(NamedTuple):
+    contexts: ExitStack
+    dispatch_modes: int  # How many were active as it began.
+
+
+_call: ContextVar[_Call | None] = ContextVar("call", default=None)
+
+
+def until_the_call_ends(context: AbstractContextManager[object]) -> None:
+    """Keep a dispatch mode for as long as the public call's `own_modes()` lasts."""
+    if (call := _call.get()) is not None:
+        call.contexts.enter_context(context)
+
+
 @contextmanager
 def own_modes() -> Iterator[None]:
     """Leave inference mode and autocast, in which Jacobians are zero or coarse.
@@ -261,6 +285,9 @@ def own_modes() -> Iterator[None]:
     """
     graph = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
     with ExitStack() as stack:
+        outer, modes = _call.get(), torch._C._len_torch_dispatch_stack()
+        if outer is None or outer.dispatch_modes != modes:  # Modes must end in reverse order.
+            stack.callback(_call.reset, _call.set(_Call(stack, modes)))
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.set_grad_enabled(graph))
         for kind in ("cpu", "cuda", "mps"):

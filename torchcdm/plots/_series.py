@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 
+from torchcdm import eigen
 from torchcdm.aliases import ArrayLike
 from torchcdm.density import DensityPath, FramePath, LocalSpectrum, volume
 from torchcdm.errors import checked_keywords
@@ -126,7 +127,7 @@ def volumes(result: Path, ax: Axes | None = None, **style: object) -> Axes:
 
 
 def _readable_volumes(rho: torch.Tensor) -> np.ndarray:
-    p = torch.linalg.eigvalsh(rho.nan_to_num(0, 0, 0))
+    p = eigen.eigvalsh(rho.nan_to_num(0, 0, 0))
     readable = p[..., 0] > _LEAST_EIGENVALUE * torch.finfo(p.dtype).eps * p[..., -1]
     return common.array(volume(rho.where(readable[..., None, None], torch.nan)))
 

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchcdm import eigen
+
 # In units of eps. What is left of a unit vector below this is round-off: the space has closed.
 _LEAST_REMAINDER = 100
 
@@ -20,7 +22,7 @@ def unit(v: Tensor) -> Tensor:
 def leading_eigenvector(matrix: Tensor) -> Tensor:
     """Read from the upper triangle. It is NaN for a matrix that is not finite."""
     finite = matrix.isfinite().all(2).all(1)
-    vectors = torch.linalg.eigh(matrix.where(finite[:, None, None], 0), UPLO="U").eigenvectors
+    vectors = eigen.eigh(matrix.where(finite[:, None, None], 0), UPLO="U")[1]
     return vectors[..., -1].where(finite[:, None], torch.nan)
 
 

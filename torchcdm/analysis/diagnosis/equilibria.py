@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchcdm import eigen
 from torchcdm.analysis.diagnosis.evaluation import can_form_matrix, evaluate
 from torchcdm.analysis.diagnosis.exponents import BOUNDED_GROWTH, FEWEST_BLOCKS
 from torchcdm.analysis.diagnosis.replays import Replays
@@ -81,7 +82,7 @@ def _keeps_approaching(path: Tensor, root: Tensor) -> Tensor:
 
 def _leading_rate(record: RecordedRun, stability: Stability) -> Tensor:
     """The rate (B,) at which neighbours would leave an equilibrium that has this A."""
-    eigenvalues = torch.linalg.eigvals(stability.matrix().nan_to_num(0, 0, 0).cpu().double())
+    eigenvalues = eigen.eigvals(stability.matrix().nan_to_num(0, 0, 0).cpu().double())
     return record.problem.growth_rates(eigenvalues).amax(1).to(stability.value)
 
 

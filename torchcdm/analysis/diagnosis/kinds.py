@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcdm import eigen
 from torchcdm.analysis.diagnosis.charts import wrapped
 from torchcdm.analysis.diagnosis.drive import drive_repeats
 from torchcdm.analysis.diagnosis.evaluation import Snapshot, evaluate
@@ -110,7 +111,7 @@ class FlowKind(Kind):
 
     def bounds(self, matrix: Tensor, k: int) -> Tensor:
         """The sums of the largest eigenvalues of A's symmetric part."""
-        falling = torch.linalg.eigvalsh((matrix + matrix.mT) / 2).flip(1)
+        falling = eigen.eigvalsh((matrix + matrix.mT) / 2).flip(1)
         return falling[:, :k].cumsum(1)
 
     def probed_volume_rate(self, stability: Stability, x: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Take in a sweep's finished chunks, and share out the rest among the ranks."""
 
 import os
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from functools import partial
@@ -17,6 +18,7 @@ from torchcdm.analysis.provenance import provenance_of
 from torchcdm.analysis.ranks import Team, join
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.sweeps.members import read_members
+from torchcdm.analysis.sweeps.pace import Pace, TimedPace
 from torchcdm.analysis.sweeps.plan import SweepPlan
 from torchcdm.analysis.sweeps.results import Results
 from torchcdm.engines.tangent import Tick, part_of
@@ -224,22 +226,33 @@ def _run_gaps(
     tick: Tick,
     save: Callable[[Chunk], None] | None,
 ) -> None:
-    """Run the members that are not yet done, in chunks of this size."""
+    """Run the members that are not yet done, in chunks of this size if one is given."""
     plan = plan.with_engine(results.engine)
-    if size is None:
-        size = min(team.each(partial(plan.chunk_size, team.size, saved=save is not None)))
-    size = max(size, plan.members.system.plan.size or 1)  # Some fields take only a whole batch.
+    pace = _pace(team, plan, size, saved=save is not None)
     total = len(plan.members)
     finished = int(results.done.sum())
 
-    def run_chunk(gap: tuple[int, int]) -> Chunk:
-        start, stop = gap
+    def run_chunk(gap: tuple[int, int]) -> tuple[Chunk, float]:
+        (start, stop), began = gap, time.perf_counter()
         running = min((stop - start) * team.size, total - finished)
         chunk = plan.run(start, stop, part_of(tick, finished / total, running / total))
         if save is not None:
             save(chunk)
-        return chunk
+        return chunk, time.perf_counter() - began
 
-    for chunk in team.map(run_chunk, list(results.gaps(size))):
-        results.add(chunk)
-        finished += chunk.stop - chunk.start
+    # Every rank hears the same times, so all choose the same gaps.
+    for gaps in pace.rounds(results, team.size):
+        for chunk, seconds in team.map(run_chunk, gaps):
+            results.add(chunk)
+            pace.note(chunk.stop - chunk.start, seconds)
+            finished += chunk.stop - chunk.start
+
+
+def _pace(team: Team, plan: SweepPlan, size: int | None, saved: bool) -> Pace:
+    whole_batch = plan.members.system.plan.size or 1  # Some fields take nothing less.
+    if size is not None:
+        return Pace(max(size, whole_batch))
+    most = min(team.each(partial(plan.chunk_size, team.size, saved=saved)))
+    if saved and team.device.type != "cpu" and whole_batch == 1:
+        return TimedPace(most)
+    return Pace(max(most, whole_batch))

@@ -20,6 +20,7 @@ from torchcdm.engines.eager.lsoda import require_no_gradient
 from torchcdm.engines.eager.memberwise import MemberwisePassage, can_step_apart
 from torchcdm.engines.eager.packing import Packing, Vectors
 from torchcdm.engines.eager.passage import LONGEST_STRIDE, Passage, Stepper, Stride
+from torchcdm.engines.eager.segments import Segments, runs_in_segments
 from torchcdm.engines.events import Crossings
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.recompute import Recomputation, with_gradient
@@ -33,7 +34,9 @@ from torchcdm.engines.tangent import (
     Tick,
     without_broken,
 )
+from torchcdm.errors import warn
 from torchcdm.fields import Stability, System
+from torchcdm.fields.kernels.tf32 import is_widening
 from torchcdm.fields.replay import Recorder, Replay, replayed
 from torchcdm.fields.scattered import ScatteredField
 from torchcdm.methods import Solver
@@ -77,10 +80,13 @@ class TorchdiffeqEngine(Engine):
         self._start = t, state.x.detach()
         self._constants = Constants()
         self._trace, self._replay = self._traced(steps), None
+        self._segments: Segments | None = None
         if self._trace is not None:
             constants = self._trace.constants
             held = [*map(self._constants.hold, constants)] if self._graph else constants
             self._replay = self._trace.using(held)
+            if runs_in_segments(method := self._stepper.method, y.device):
+                self._segments = Segments(system, self._packing, method, self._trace, held)
         self._function: Callable[..., Tensor] = self._replay or partial(self._derivative, system)
         self._lean = self._replay is not None and not self._graph  # Nothing needs autograd.
         recordable = system.plan.route.mode != "forward" and solver.name not in _ITERATED
@@ -93,6 +99,8 @@ class TorchdiffeqEngine(Engine):
 
     def compile(self) -> None:
         """Hand the traced derivative to torch.compile, which repays its build on long jobs."""
+        if self._segments is not None or is_widening():  # Compiled code would bring TF32 back.
+            return
         if self._replay is not None and not self._graph:
             with suppress(Exception):  # It needs a C++ compiler, and is only ever a speed-up.
                 compiled = torch.compile(self._replay, dynamic=False)
@@ -111,7 +119,9 @@ class TorchdiffeqEngine(Engine):
         derivative, kept = clocked(self.system, self._function), 0
         while not passage.finished:
             steps, record = self._next_steps(passage, kept)
-            if record is not None:
+            if self._segments is not None:
+                growth = self._without_waits(passage, self._segments)
+            elif record is not None:
                 growth = self._segment(passage, steps, record)
             elif taken := passage.attempt(derivative, steps, _mode(self._lean)):
                 stride, growth = taken
@@ -166,6 +176,14 @@ class TorchdiffeqEngine(Engine):
         if is_short or looped or system.plan.clock is int:
             return None
         return replayed(self._derivative, system, *self._example)
+
+    def _without_waits(self, passage: Passage, segments: Segments) -> Tensor | None:
+        try:
+            return passage.attempt_segment(segments)
+        except RuntimeError as error:  # If it is the field's own, the next stride raises it.
+            warn(f"this job waits for the device after every few steps, because of {error!r:.200}.")
+            self._segments = None
+            return None
 
     def _next_steps(self, passage: Passage, kept: int) -> tuple[int, SegmentRecord | None]:
         """At most how many steps to take next, with a record if they are to hold no graph.

@@ -22,6 +22,18 @@ class Vectors(NamedTuple):
     coefficients: Tensor
 
 
+def with_stand_ins(vectors: Vectors, alive: Tensor | None) -> Vectors:
+    """A living member in the place of each failed one keeps NaN out of shared gradients."""
+    if alive is None:
+        return vectors
+    first = alive.byte().argmax()[None]
+    return Vectors(*(where_alive(alive, v, v.detach().index_select(0, first)) for v in vectors))
+
+
+def where_alive(alive: Tensor, values: Tensor, otherwise: Tensor | float) -> Tensor:
+    return values.where(alive.view(-1, *[1] * (values.ndim - 1)), otherwise)
+
+
 @dataclass(frozen=True)
 class Packing:
     """For states of n variables, each with k columns of this length."""
@@ -30,6 +42,10 @@ class Packing:
     n: int
     length: int
     k: int
+
+    @property
+    def size(self) -> int:
+        return self.n + self.k * self.length + self.task.sums(self.k)
 
     def pack(self, x: Tensor, frame: Tensor) -> Tensor:
         return torch.cat([x, frame.mT.flatten(1), x.new_zeros(len(x), self.task.sums(self.k))], 1)

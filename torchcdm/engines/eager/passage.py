@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchcdm.engines.eager.adaptive import AdaptiveSteps, EmbeddedSteps
 from torchcdm.engines.eager.lsoda import LsodaSteps
-from torchcdm.engines.eager.packing import Packing, Vectors
+from torchcdm.engines.eager.packing import Packing, Vectors, where_alive, with_stand_ins
+from torchcdm.engines.eager.segments import Segment, Segments
 from torchcdm.engines.eager.solvers import Derivative, Equation, along_grid
 from torchcdm.engines.factoring import POLISHING_PERIOD, allowed_distortion
 from torchcdm.engines.tangent import Growth, Tangent
@@ -61,7 +62,7 @@ class Stepper:
         """The end of strides that were taken before, and their growth."""
         growths = []
         for stride in strides:
-            x, frame, coefficients = _with_stand_ins(vectors, stride.alive)
+            x, frame, coefficients = with_stand_ins(vectors, stride.alive)
             y = self.integrate(derivative, self.packing.pack(x, frame), stride)
             vectors, growth, _ = self.packing.orthonormalise(y, coefficients)
             growths.append(growth)
@@ -107,7 +108,7 @@ class Passage:
         """Try a stride, with its steps under `mode`. If accepted, return it and its growth."""
         packing, alive = self._stepper.packing, self._status == Status.OK
         mask = None if alive.all() else alive
-        x, frame, coefficients = _with_stand_ins(self.vectors, mask)
+        x, frame, coefficients = with_stand_ins(self.vectors, mask)
         y, count = packing.pack(x, frame), min(self._period, most_steps)
         with mode:
             if self._adaptive is None:
@@ -123,17 +124,23 @@ class Passage:
                 was_whole = count == self._period and reached not in (self._done, self._end)
 
         vectors, growth, distortions = packing.orthonormalise(y, coefficients)
-        frame_is_broken = distortions.isnan() & (self._period == 1)
-        is_broken = alive & (~vectors.x.isfinite().all(1) | frame_is_broken)
-        failures = failures.where(failures > 0, Status.DIVERGED * is_broken)
-        if failures.any():
-            self._status = self._status + failures
-            return None
-        distortion = float(distortions.nan_to_num(torch.inf).where(alive, 0).max())
-        if not (self._review_period(distortion, was_whole) and stride.steps):
+        if not (self._review(vectors, distortions, failures, was_whole) and stride.steps):
             return None
         self.vectors, self._done = vectors, reached
         return stride, growth
+
+    def attempt_segment(self, segments: Segments) -> Tensor | None:
+        """Try several strides of fixed steps, and review them as one. Returns their growth."""
+        alive = self._status == Status.OK
+        mask = None if alive.all() else alive
+        stride = self._even_stride(LONGEST_STRIDE, mask)
+        segment = Segment(stride.t, stride.grid[1], stride.steps, self._period, mask)
+        vectors, growth, distortions = segments.take(with_stand_ins(self.vectors, mask), segment)
+        failures, was_whole = torch.zeros_like(self._status), stride.steps >= self._period
+        if not self._review(vectors, distortions, failures, was_whole):
+            return None
+        self.vectors, self._done = vectors, self._done + stride.steps
+        return growth
 
     def ending(self, growth: Tensor) -> tuple[Tangent, Growth]:
         """The state and its growth, with NaN for the members that failed."""
@@ -144,7 +151,7 @@ class Passage:
             control[:, 3] = self._adaptive.peak
         alive = self._status == Status.OK
         x, frame, coefficients, growth = (
-            _where(alive, values, torch.nan) for values in (*self.vectors, growth)
+            where_alive(alive, values, torch.nan) for values in (*self.vectors, growth)
         )
         state = replace(self._start, x=x, frame=frame, coefficients=coefficients)
         state = replace(state, status=self._status, control=control)
@@ -154,6 +161,20 @@ class Passage:
         count, step = int(min(count, self._end - self._done)), self._span / self._end
         t = self._t + self._span * self._done / self._end
         return Stride(t, [step * index for index in range(count + 1)], alive)
+
+    def _review(
+        self, vectors: Vectors, distortions: Tensor, failures: Tensor, was_whole: bool
+    ) -> bool:
+        """Whether the steps to `vectors` can stand. They cannot if a member has failed in them."""
+        alive = self._status == Status.OK
+        frame_is_broken = distortions.isnan() & (self._period == 1)
+        is_broken = alive & (~vectors.x.isfinite().all(1) | frame_is_broken)
+        failures = failures.where(failures > 0, Status.DIVERGED * is_broken)
+        if failures.any():
+            self._status = self._status + failures
+            return False
+        distortion = float(distortions.nan_to_num(torch.inf).where(alive, 0).max())
+        return self._review_period(distortion, was_whole)
 
     def _review_period(self, distortion: float, was_whole: bool) -> bool:
         """Choose the next period between factorings. Returns whether the last stride can stand."""
@@ -171,15 +192,3 @@ class Passage:
         if self._stepper.packing.task.turns:
             return POLISHING_PERIOD
         return min(max(period, 1), LONGEST_STRIDE)
-
-
-def _with_stand_ins(vectors: Vectors, alive: Tensor | None) -> Vectors:
-    """A living member in the place of each failed one keeps NaN out of shared gradients."""
-    if alive is None:
-        return vectors
-    first = alive.byte().argmax()[None]
-    return Vectors(*(_where(alive, v, v.detach().index_select(0, first)) for v in vectors))
-
-
-def _where(alive: Tensor, values: Tensor, otherwise: Tensor | float) -> Tensor:
-    return values.where(alive.view(-1, *[1] * (values.ndim - 1)), otherwise)

@@ -49,18 +49,27 @@ class Equation:
     callback_accept_step = callback_reject_step = staticmethod(_ignore)
 
     def __call__(self, elapsed: Tensor, y: Tensor, perturb: Perturb = Perturb.NONE) -> Tensor:
-        elapsed = elapsed.to(widest(y.device))
+        elapsed = elapsed.to(widest(elapsed.device))
         if perturb is Perturb.PREV:  # The end of a step, which may be that of a table too.
             span = abs(self.span)
-            elapsed = elapsed.clamp(max=span - self.edge_gap(span, span, y.dtype))
+            elapsed = elapsed.clamp(max=span - _edge_gap(self.origin, span, span, y.dtype))
         if self.span > 0:
             return self.derivative(self.origin, elapsed, y)
         return -self.derivative(self.origin, -elapsed, y)
 
-    def edge_gap(self, elapsed: float, step: float, dtype: torch.dtype) -> float:
-        """How far inside a step its edge is taken to be."""
-        round_off = control.EDGE_UNITS * torch.finfo(dtype).eps * (abs(self.origin) + elapsed)
-        return min(round_off, control.MOST_EDGE_SHARE * step)
+
+def _edge_gap(origin: float, elapsed: float, step: float, dtype: torch.dtype) -> float:
+    """How far inside a step its edge is taken to be."""
+    round_off = control.EDGE_UNITS * torch.finfo(dtype).eps * (abs(origin) + elapsed)
+    return min(round_off, control.MOST_EDGE_SHARE * step)
+
+
+def stage_offsets(
+    tableau: Tableau, origin: float, span: float, step: float, dtype: torch.dtype
+) -> list[float]:
+    """How long after a fixed step's start each stage calls the field, within the span."""
+    gap = _edge_gap(origin, abs(span), step, dtype)
+    return [min(max(node * step, gap), step - gap) for node in tableau.nodes]
 
 
 def solve_adaptively(tableau: Tableau, equation: Equation, y: Tensor, **options: Any) -> Tensor:
@@ -92,16 +101,17 @@ def _iterate(
 def _runge_kutta(
     method: Tableau, equation: Equation, y: Tensor, grid: Sequence[float], solver: Solver
 ) -> Tensor:
-    times = _elapsed(grid, y)
     if not method.adaptive:
-        return _FixedSolver(method, equation, y, grid).integrate(times[:: len(grid) - 1])[-1]
+        # On the host, torchdiffeq compares the times in each step without waiting for a device.
+        times = torch.tensor([abs(t) for t in grid], dtype=torch.float64, device="cpu")
+        return _FixedSolver(method, equation, y, times).integrate(times[:: len(grid) - 1])[-1]
     # These are the very operations of the run that chose the steps, so a gradient is of its value.
     longest = 2 * abs(equation.span)
     return solve_adaptively(
         method,
         equation,
         y,
-        step_t=times,
+        step_t=_elapsed(grid, y),
         first_step=longest,
         max_step=longest,
         ifactor=_ANY_GROWTH,
@@ -126,16 +136,10 @@ def _adams(
 
 
 class _FixedSolver(FixedGridODESolver):
-    def __init__(
-        self, tableau: Tableau, equation: Equation, y: Tensor, grid: Sequence[float]
-    ) -> None:
-        times = _elapsed(grid, y)
+    def __init__(self, tableau: Tableau, equation: Equation, y: Tensor, times: Tensor) -> None:
         super().__init__(equation, y, grid_constructor=lambda *_: times, atol=None)
-        self._tableau, self._step = tableau, abs(grid[1])
-        gap = equation.edge_gap(abs(grid[-1]), self._step, y.dtype)
-        self._offsets = [
-            min(max(node * self._step, gap), self._step - gap) for node in tableau.nodes
-        ]
+        self._tableau, self._step = tableau, float(times[1])
+        self._offsets = stage_offsets(tableau, equation.origin, equation.span, self._step, y.dtype)
 
     def _step_func(
         self, equation: Equation, t: Tensor, dt: Tensor, end: Tensor, y: Tensor

@@ -38,9 +38,12 @@ class CallFailed(FieldError):
 def find_calling(system: System, t: float, x: Tensor) -> System:
     """`system` with a plan under which the field runs and its members do not mix."""
     failures: list[CallFailed] = []
+    # A GPU has fused forms of many layers. cuDNN's recurrent ones use TF32, and have no backward
+    # pass in evaluation mode, and no second derivative.
+    is_on_gpu = x.device.type != "cpu"
     with PrivateDraws() as draws:
         for clock in _clocks(system):
-            for plain, narrowed in ((False, False), (True, False), (True, True)):
+            for plain, narrowed in ((is_on_gpu, False), (True, False), (True, True)):
                 if narrowed and not (x.element_size() > 4 and failures[-1].is_clash_of_dtypes):
                     continue
                 trial = system.planned(clock=clock, plain=plain, narrowed=narrowed)

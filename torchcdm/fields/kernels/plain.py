@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.overrides import TorchFunctionMode, redispatch_function
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from torchcdm.fields.kernels.spelled import spelled_out
@@ -56,11 +56,18 @@ class _PlainAttention(TorchFunctionMode):
 
 
 def _with_plain_attention(
-    func: Callable[..., object], types: Sequence[type], *args: object, **kwargs: object
+    func: Callable[..., tuple[Tensor, Tensor | None]],
+    types: Sequence[type],
+    *args: object,
+    **kwargs: object,
 ) -> object:
     """A mode sees a Python function of torch as a whole, unless it asks to see inside."""
-    with _PlainAttention():
-        return redispatch_function(func, types, args, kwargs)
+    if hasattr(torch.overrides, "redispatch_function"):
+        with _PlainAttention():
+            return torch.overrides.redispatch_function(func, types, args, kwargs)
+    # Older releases cannot ask. But a call that wants the weights has no fused kernel.
+    output, weights = func(*args, **kwargs | {"need_weights": True})
+    return output, weights if kwargs.get("need_weights", True) else None
 
 
 def writes_in_place(func: Callable[..., object]) -> bool:

@@ -126,6 +126,23 @@ def _relu_cell(drive: Tensor, recur: Linear, hidden: Hidden) -> Hidden:
     return (recur(hidden[0]).add_(drive).relu(),)
 
 
+def _one_step(
+    cell: Cell,
+    input: Tensor,
+    state: Tensor | Sequence[Tensor],
+    input_weight: Tensor,
+    hidden_weight: Tensor,
+    input_bias: Tensor | None = None,
+    hidden_bias: Tensor | None = None,
+) -> Tensor | Hidden:
+    """What `torch.gru_cell` and `torch.lstm_cell` give."""
+    recur = partial(functional.linear, weight=hidden_weight, bias=hidden_bias)
+    drive = functional.linear(input, input_weight, input_bias)
+    if isinstance(state, Tensor):
+        return cell(drive, recur, (state,))[0]
+    return cell(drive, recur, tuple(state))
+
+
 def _one_direction(
     cell: Cell, sequence: Tensor, hidden: Hidden, weights: Sequence[Tensor], backwards: bool
 ) -> tuple[Tensor, Hidden]:
@@ -197,12 +214,17 @@ _CELLS: dict[object, Cell] = {
     torch.rnn_relu: _relu_cell,
 }
 
+# On a GPU each of these is one fused operation, which cannot be batched or compiled.
+_FUSED_CELLS: dict[object, Cell] = {torch.lstm_cell: _lstm_cell, torch.gru_cell: _gru_cell}
+
 
 def spelled_out(function: Callable[..., object], args: Sequence[object]) -> Callable[..., object]:
     """The elementary form of a torch function for these arguments, or else the function itself."""
     if function in _CELLS:
         is_packed = len(args) < 4 or not isinstance(args[3], bool)
         return function if is_packed else partial(_recurrent_layers, _CELLS[function])
+    if function in _FUSED_CELLS and args and isinstance(args[0], Tensor) and not args[0].is_cpu:
+        return partial(_one_step, _FUSED_CELLS[function])
     if function is functional.scaled_dot_product_attention:
         return _attention
     return NORMALISATIONS.get(function, function)

@@ -116,6 +116,10 @@ class Model:
         return any(isinstance(layer, Recurrent) for layer in self.modules.values())
 
     @property
+    def holds_convolution(self) -> bool:
+        return any(isinstance(layer, nn.modules.conv._ConvNd) for layer in self.modules.values())
+
+    @property
     def switches(self) -> tuple[tuple[object, ...], ...]:
         """Settings, such as training mode, that can change which code a module runs."""
         return tuple(

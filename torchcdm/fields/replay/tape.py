@@ -1,6 +1,7 @@
 """Run a traced call again without the user's Python, and without autograd's overhead."""
 
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -37,6 +38,19 @@ class Replay:
 
     function: Callable[..., Tensor]  # Of the constants, as one sequence, and then the sources.
     constants: tuple[Tensor, ...]
+    text: str  # The function's source.
+    settings: dict[str, object]  # The operations and the plain values that the text names.
+
+    def form(self) -> Hashable:
+        """Equal for two replays that do the same to their constants and sources."""
+        names: dict[str, str] = {}  # In the text, they come from addresses.
+
+        def renamed(match: re.Match[str]) -> str:
+            if match[0] in self.settings:
+                return repr(self.settings[match[0]])
+            return names.setdefault(match[0], f"c{len(names)}")
+
+        return re.sub(r"\bc\d+\b", renamed, self.text)
 
     def using(self, constants: Sequence[Tensor]) -> Callable[..., Tensor]:
         return partial(self.function, constants)
@@ -136,11 +150,12 @@ class Tape(Tracer):
             raise Untraceable("it changes a tensor in place whose earlier value it needs")
         head = [f"def replay(constants, {', '.join(self._inputs)}):"]
         head.append(f"[{', '.join(tensors)}] = constants")
-        scope = {name: v for name, v in self._constants.items() if not isinstance(v, Tensor)}
-        exec("\n    ".join([*head, *reversed(body)]), scope)
+        settings = {name: v for name, v in self._constants.items() if not isinstance(v, Tensor)}
+        text, scope = "\n    ".join([*head, *reversed(body)]), dict(settings)
+        exec(text, scope)
         function = scope.pop("replay")
         assert callable(function)
-        return Replay(function, tuple(tensors.values()))
+        return Replay(function, tuple(tensors.values()), text, settings)
 
     def _alias(self, func: OpOverload, tensor: Tensor) -> Tensor:
         result = func(tensor)
