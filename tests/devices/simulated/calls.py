@@ -59,6 +59,13 @@ def recurrent_spectra(s):
     return results
 
 
+@covers("SDE")
+def noisy_spectrum(s):
+    """Without float64 the noise has fewer digits, so it is kept small."""
+    equation = cdm.SDE(s.net, lambda x: x.cos() / 100)
+    return cdm.lyapunov_spectrum(equation, s.x[:2], 1, transient=0.2, k=1, **STEPS).exponents
+
+
 @covers("Field")
 def convolutional_spectrum(s):
     layers = nn.Conv1d(1, 4, 3, padding=1), nn.Tanh(), nn.Conv1d(4, 1, 3, padding=1)

@@ -18,6 +18,7 @@ LIMITS = {
     "adaptive_ftle": (4400, 550),
     "recurrent_spectra": (9600, 870),
     "convolutional_spectrum": (1900, 220),
+    "noisy_spectrum": (9000, 900),
     "sweep": (2300, 250),
     "diagnose": (17000, 1700),
     "ftle": (1100, 81),

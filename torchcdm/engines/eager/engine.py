@@ -86,7 +86,7 @@ class TorchdiffeqEngine(Engine):
             held = [*map(self._constants.hold, constants)] if self._graph else constants
             self._replay = self._trace.using(held)
             if runs_in_segments(method := self._stepper.method, y.device):
-                self._segments = Segments(system, self._packing, method, self._trace, held)
+                self._segments = Segments(self._packing, method, self._trace, held)
         self._function: Callable[..., Tensor] = self._replay or partial(self._derivative, system)
         self._lean = self._replay is not None and not self._graph  # Nothing needs autograd.
         recordable = system.plan.route.mode != "forward" and solver.name not in _ITERATED
@@ -179,7 +179,7 @@ class TorchdiffeqEngine(Engine):
 
     def _without_waits(self, passage: Passage, segments: Segments) -> Tensor | None:
         try:
-            return passage.attempt_segment(segments)
+            return passage.attempt_segment(partial(segments.take, self.system))
         except RuntimeError as error:  # If it is the field's own, the next stride raises it.
             warn(f"this job waits for the device after every few steps, because of {error!r:.200}.")
             self._segments = None

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcdm.engines.eager.adaptive import AdaptiveSteps, EmbeddedSteps
 from torchcdm.engines.eager.lsoda import LsodaSteps
 from torchcdm.engines.eager.packing import Packing, Vectors, where_alive, with_stand_ins
-from torchcdm.engines.eager.segments import Segment, Segments
+from torchcdm.engines.eager.segments import Segment, TakeSegment
 from torchcdm.engines.eager.solvers import Derivative, Equation, along_grid
 from torchcdm.engines.factoring import POLISHING_PERIOD, allowed_distortion
 from torchcdm.engines.tangent import Growth, Tangent
@@ -129,13 +129,13 @@ class Passage:
         self.vectors, self._done = vectors, reached
         return stride, growth
 
-    def attempt_segment(self, segments: Segments) -> Tensor | None:
+    def attempt_segment(self, take: TakeSegment) -> Tensor | None:
         """Try several strides of fixed steps, and review them as one. Returns their growth."""
         alive = self._status == Status.OK
         mask = None if alive.all() else alive
         stride = self._even_stride(LONGEST_STRIDE, mask)
         segment = Segment(stride.t, stride.grid[1], stride.steps, self._period, mask)
-        vectors, growth, distortions = segments.take(with_stand_ins(self.vectors, mask), segment)
+        vectors, growth, distortions = take(with_stand_ins(self.vectors, mask), segment)
         failures, was_whole = torch.zeros_like(self._status), stride.steps >= self._period
         if not self._review(vectors, distortions, failures, was_whole):
             return None

@@ -41,22 +41,21 @@ class Segment:
         return turns
 
 
+TakeSegment = Callable[[Vectors, Segment], tuple[Vectors, Tensor, Tensor]]
+
+
 class Segments:
-    """Takes them for one system. `constants` are those of the replay, or copies of them."""
+    """Takes them for one trace. `constants` are those of the replay, or copies of them."""
 
     def __init__(
-        self,
-        system: System,
-        packing: Packing,
-        method: Method,
-        replay: Replay,
-        constants: Sequence[Tensor],
+        self, packing: Packing, method: Method, replay: Replay, constants: Sequence[Tensor]
     ) -> None:
-        self._system, self._packing, self._method = system, packing, method
+        self._packing, self._method, self._constants = packing, method, constants
         self._function, self._form = replay.function, replay.form()
-        self._constants = [constant.to(system.model.device) for constant in constants]
 
-    def take(self, vectors: Vectors, segment: Segment) -> tuple[Vectors, Tensor, Tensor]:
+    def take(
+        self, system: System, vectors: Vectors, segment: Segment
+    ) -> tuple[Vectors, Tensor, Tensor]:
         """The end, the growth, and the worst distortion of each frame."""
         packing, (x, frame, coefficients) = self._packing, vectors
         bodies = _Bodies(packing, self._method, self._function, coefficients.shape[2])
@@ -66,16 +65,16 @@ class Segments:
         totals = x.new_zeros(len(x), bodies.growth_size + 1)
         carry = torch.cat([packing.pack(x, frame), coefficients.flatten(1), totals], 1)
         alive = x.new_zeros(0, dtype=torch.bool) if segment.alive is None else segment.alive
-        shared = [x.new_full((), segment.step), alive, *self._constants]
+        shared = [x.new_full((), segment.step), alive, *(v.to(x.device) for v in self._constants)]
         y, coefficients, growth, distortion = bodies.parts(
-            loop(carry, self._clocks(segment, x), shared)
+            loop(carry, self._clocks(system, segment, x), shared)
         )
         x, frame, _ = packing.unpack(y)
         return Vectors(x, frame, coefficients), growth, distortion.detach()[:, 0]
 
-    def _clocks(self, segment: Segment, x: Tensor) -> Tensor:
+    def _clocks(self, system: System, segment: Segment, x: Tensor) -> Tensor:
         """(steps, stages, ...): the field's first argument in each of its calls."""
-        system, kind = self._system, self._system.plan.clock
+        kind = system.plan.clock
         if system.inputs is not None:
             return system.inputs_during(round(segment.t), segment.steps)[:, None]
         if not isinstance(kind, torch.dtype):

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -126,7 +127,7 @@ class PrivateDraws(ThreadMode):
         if func is aten.native_dropout.default and args[2] is not False:
             self.drawn.add("bernoulli")
             return self._dropout(*args[:2])
-        seeded = _with_generator(func)
+        seeded = _with_generator(func) or _BY_FILLING.get(func)
         if seeded is None:  # Such as attention, which has the tag for the sake of its dropout.
             return func(*args, **kwargs)
         self.drawn.add(func.overloadpacket.__name__.rstrip("_"))
@@ -153,6 +154,20 @@ class PrivateDraws(ThreadMode):
         assert isinstance(x, Tensor) and isinstance(p, float)
         kept = torch.empty_like(x).bernoulli_(1 - p, generator=self._generator(x.device))
         return x * kept / (1 - p), kept.bool()
+
+
+def _filled_by(fill: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def draw(like: Tensor, generator: torch.Generator, **options: Any) -> Tensor:
+        return fill(aten.empty_like.default(like, **options), generator=generator)
+
+    return draw
+
+
+# In older releases of torch, these take no generator.
+_BY_FILLING = {
+    aten.rand_like.default: _filled_by(Tensor.uniform_),
+    aten.randn_like.default: _filled_by(Tensor.normal_),
+}
 
 
 def _with_generator(func: OpOverload) -> OpOverload | None:
