@@ -205,7 +205,7 @@ def _dispatch(operation, args, kwargs):
 
     plain_args, plain_kwargs = tree_map(_content, (args, kwargs))
     reshapes = torch.Tag.inplace_view in operation.tags
-    writes = name.endswith("_") and not reshapes
+    writes = operation._schema.is_mutable and name.endswith("_") and not reshapes
     is_kernel = not (operation.is_view or reshapes or name in FREE or "empty" in name)
     if is_kernel and machine.capture is not None:
         result = None if writes else _compute(operation, plain_args, plain_kwargs)
