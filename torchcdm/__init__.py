@@ -38,7 +38,7 @@ from torchcdm.density import (
     volume,
 )
 from torchcdm.errors import FieldError, NumericalWarning
-from torchcdm.fields import SDE, Field, Map, entropy_flow, stability_matrix
+from torchcdm.fields import SDE, Field, Hybrid, Map, entropy_flow, stability_matrix
 from torchcdm.regularizer import StabilityRegularizer
 from torchcdm.status import Status
 
@@ -56,6 +56,7 @@ __all__ = [
     "FieldError",
     "FrameEvolution",
     "FramePath",
+    "Hybrid",
     "LocalSpectrum",
     "Map",
     "NumericalWarning",

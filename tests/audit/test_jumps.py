@@ -1,4 +1,4 @@
-"""Fields that jump where the orbit goes are warned of. Those that are right stay silent."""
+"""Jumps that a run could not locate are warned of. Fields that are right stay silent."""
 
 import math
 
@@ -23,15 +23,12 @@ def relu_force(t, x):
 
 
 JUMPS = {
-    "sign": lambda t, x: x[0].sign(),
-    "faint friction": lambda t, x: -0.003 * x[1].sign(),
-    "where": lambda t, x: torch.where(x[0] > 0.3, -0.4, 0.0),
-    "comparison": lambda t, x: 0.2 * (x[0] + x[1] < 0),
-    "floor": lambda t, x: 0.1 * x[0].floor(),
-    "sawtooth": lambda t, x: 0.3 * (x[0] % 1),
     "quotient": lambda t, x: 0.2 * x[0] / x[0].abs(),
-    "grazed wall": lambda t, x: torch.where(x[0] > 2.4, -1.0, 0.0),
-    "moving wall": lambda t, x: 0.3 * (x[0] > 5 * torch.sin(3 * t)),
+    "faint friction": lambda t, x: -0.003 * x[1].detach().sign(),
+    "threshold": lambda t, x: -nn.functional.threshold(x[0], 0.3, 0),
+    "grazed wall": lambda t, x: torch.where(x[0].detach() > 2.4, -1.0, 0.0),
+    "moving wall": lambda t, x: 0.3 * (x[0].detach() > 5 * torch.sin(3 * t)),
+    "one beside a located one": lambda t, x: x[0].sign() / 2 - 0.2 * x[1].detach().sign(),
     "force of a ReLU potential": relu_force,
 }
 CONTINUOUS = {
@@ -77,7 +74,7 @@ def test_a_jump_is_found_in_any_units_and_behind_a_python_branch(unit, dtype):
 
 def test_a_single_crossing_in_a_long_run_is_found():
     def field(x):
-        return stack([0.001 + 0.001 * (x[0] > 1), x[2], -x[1]])
+        return stack([0.001 + 0.001 * (x[0].detach() > 1), x[2], -x[1]])
 
     with pytest.warns(cdm.NumericalWarning, match="jumps"):
         cdm.lyapunov_spectrum(field, [0.0, 1, 0], 5000, transient=0)
@@ -85,7 +82,7 @@ def test_a_single_crossing_in_a_long_run_is_found():
 
 def test_only_the_members_that_cross_lose_their_verdict():
     def field(t, x, friction=0.0):
-        return oscillator(lambda t, x: -friction * x[1].sign())(t, x)
+        return oscillator(lambda t, x: -friction * x[1].detach().sign())(t, x)
 
     with pytest.warns(cdm.NumericalWarning, match="1 of 2 members, first at index 1"):
         report = cdm.diagnose(field, [0.1, 0.0], 300, dt=0.1, params={"friction": [0, 0.1]})
@@ -94,7 +91,7 @@ def test_only_the_members_that_cross_lose_their_verdict():
 
 def test_a_switch_that_follows_a_clock_variable_is_a_jump_in_time():
     def field(x):
-        return stack([x[1].sin().sign() - x[0], torch.ones_like(x[1])])
+        return stack([x[1].detach().sin().sign() - x[0], torch.ones_like(x[1])])
 
     assert cdm.lyapunov_spectrum(field, [0.0, 0.1], 300).exponents.tolist() == pytest.approx(
         [0, -1], abs=1e-2
@@ -115,7 +112,7 @@ def test_a_switch_that_follows_a_clock_variable_is_a_jump_in_time():
 @pytest.mark.filterwarnings("ignore:The covariant vectors")
 def test_every_call_that_carries_tangent_vectors_warns(call):
     with pytest.warns(cdm.NumericalWarning) as caught:
-        call(oscillator(JUMPS["where"]), [[1.0, 0.0]])
+        call(oscillator(JUMPS["threshold"]), [[1.0, 0.0]])
     assert sum("jumps" in str(warning.message) for warning in caught) == 1
 
 

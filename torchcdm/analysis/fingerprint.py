@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.fields import Stability, System
+from torchcdm.fields.jumps import Places, Resets
 from torchcdm.fields.scattered import Points, ScatteredField
 from torchcdm.fields.tracing import Watch
 from torchcdm.io.formats.spectrum import FieldValues
@@ -217,7 +218,15 @@ def _weights(first: int, count: int) -> Tensor:
 
 
 def _evaluate(field: ScatteredField, times: Tensor, x: Tensor, v: Tensor) -> Tensor:
-    """f and Av, (L, B, 2n), at states (L, B, n) and their times."""
+    """f and Av, (L, B, 2n), at states (L, B, n) and their times. A Hybrid's parts are added."""
+    values = _of_field(field, times, x, v)
+    if field.system.resets is None:
+        return values
+    points = Points.along(times, torch.arange(x.shape[1], device="cpu"), x)
+    return values + _of_resets(field.system, points).view_as(values)
+
+
+def _of_field(field: ScatteredField, times: Tensor, x: Tensor, v: Tensor) -> Tensor:
     if not field.vectorised:
         stabilities = map(field.system.stability, times.tolist(), x)
         return torch.stack(list(map(_value_and_product, stabilities, v)))
@@ -231,6 +240,17 @@ def _evaluate(field: ScatteredField, times: Tensor, x: Tensor, v: Tensor) -> Ten
 
 def _value_and_product(stability: Stability, v: Tensor) -> Tensor:
     return torch.cat([stability.value, stability.apply(v[..., None])[..., 0]], 1)
+
+
+def _of_resets(system: System, points: Points) -> Tensor:
+    """A Hybrid's reset with every other event firing, and a mean of its events, (M, 2n)."""
+    assert system.resets is not None
+    resets, x = Resets(system, system.resets), points.x
+    places = Places.of(system, points.t, points.member, x)
+    events = resets.events(places)
+    fired = (torch.arange(resets.size, device=x.device) % 2 == 0).to(x).expand_as(events)
+    mean = events @ _weights(0, resets.size).to(x) / resets.size
+    return torch.cat([resets.reset(places, fired), mean[:, None].expand_as(x)], 1)
 
 
 def _coarsest_eps(system: System, t: float, x: Tensor) -> float:

@@ -113,10 +113,11 @@ def measure(
     return Measurement(spectrum, record, growth, sums, doubts)
 
 
-def warn_of_doubts(spectrum: Spectrum) -> None:
-    """The warnings that a finished call owes its user."""
-    warn_of_failures(spectrum.status)
-    if spectrum.exponents.isneginf().any():
+def warn_of_doubts(spectrum: Spectrum, system: System) -> None:
+    """The warnings that a finished call owes its user. With jumps, -inf is an ordinary exponent."""
+    run = spectrum._run
+    warn_of_failures(spectrum.status, None if run is None else run.state.stalls)
+    if spectrum.exponents.isneginf().any() and not system.has_jumps:
         warn(
             "Some exponents are -inf: the Jacobian along the orbit is singular, or so nearly "
             f"that {spectrum.exponents.dtype} cannot tell."
@@ -126,7 +127,8 @@ def warn_of_doubts(spectrum: Spectrum) -> None:
 def _with_lost_frames_stalled(run: Run, record: RecordedRun) -> Run:
     """Fail the members that lost a tangent vector in a way that the dynamics cannot explain."""
     state = run.state
-    collapses = record.system.problem.true_collapses(run.lost)
+    may_collapse = record.jumps is not None  # Sliding flattens a direction, and so may a reset.
+    collapses = run.lost if may_collapse else record.problem.true_collapses(run.lost)
     unexplained = (run.lost > collapses).any(1)
     if unexplained.any():
         status = state.status.masked_fill(unexplained.to(state.x.device), Status.STALLED)

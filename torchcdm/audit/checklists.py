@@ -163,6 +163,7 @@ class GridChecklist(Checklist):
 
 _CHECKLISTS: dict[str, Checklist] = {
     "flow": FlowChecklist(),
+    "hybrid": FlowChecklist(),
     "map": MapChecklist(),
     "SDE": GridChecklist(warn_of_noisy_steps),
 }

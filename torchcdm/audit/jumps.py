@@ -1,4 +1,4 @@
-"""Jumps in the field that an orbit crosses.
+"""Jumps in the field that an orbit crosses, and that the engine did not locate.
 
 A neighbour reaches the surface at another time, which autograd does not see. Unless the field is
 continuous there, the tangent vectors lack a factor, the saltation matrix.
@@ -6,7 +6,7 @@ continuous there, the tangent vectors lack a factor, the saltation matrix.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from torch import Tensor
 from torchcdm.audit.crossings import PIECES, Crossings, locate
 from torchcdm.audit.doubt import Doubt
 from torchcdm.audit.record import RecordedRun
+from torchcdm.fields.jumps import Places
 from torchcdm.fields.probes import noise
 from torchcdm.fields.scattered import Points
 
@@ -131,8 +132,9 @@ class FlowJumps(JumpSearch):
     def _reason(self, variable: int, t: float) -> str:
         return (
             f"The orbit crosses a surface on which the field jumps, in variable {variable} near "
-            f"t={t:.4g}. Autograd does not see that neighbours cross at other times, so the "
-            "tangent vectors and their exponents cannot be trusted. Smooth the jump, as with "
+            f"t={t:.4g}. This run could not locate it, so the tangent vectors and their exponents "
+            "cannot be trusted. Write it with sign, floor, or a comparison and where, with no "
+            "Python branch, and use an explicit Runge–Kutta method. Or smooth it, as with "
             "tanh(x / width) for sign(x)."
         )
 
@@ -157,10 +159,10 @@ class FlowJumps(JumpSearch):
         length = (crossings.after.x - x).abs() + limits.eps * x.abs()
         reach = _REACH * length + limits.tiny
 
+        value = _with_located_jumps_held(record, before)
+
         def difference(shift: Tensor) -> Tensor:
-            ahead = record.field.value(before.moved(x + shift))
-            behind = record.field.value(before.moved(x - shift))
-            return (ahead - behind).gather(1, component).abs()
+            return (value(x + shift) - value(x - shift)).gather(1, component).abs()
 
         found = torch.zeros_like(size, dtype=torch.bool)
         for seed, factor in enumerate(_REACH_FACTORS):
@@ -170,6 +172,15 @@ class FlowJumps(JumpSearch):
             is_no_slope = difference(4 * shift) < 2 * across  # A slope would give four times.
             found |= is_as_large & is_no_slope
         return found[:, 0]
+
+
+def _with_located_jumps_held(record: RecordedRun, points: Points) -> Callable[[Tensor], Tensor]:
+    """The field near these points, without the jumps that the engine has dealt with."""
+    if record.jumps is None or not record.jumps.switch_count:
+        return lambda x: record.field.value(points.moved(x))
+    jumps, places = record.jumps, Places.of(record.system, points.t, points.member, points.x)
+    levels = jumps.field.read(places)
+    return lambda x: jumps.held_stability(places.moved(x), levels).value
 
 
 def _value_scales(members: Tensor, values: Tensor) -> ValueScales:

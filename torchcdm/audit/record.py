@@ -46,6 +46,7 @@ class RecordedRun:
         self.system = engine.system
         self.problem = engine.system.problem
         self.solver = engine.solver
+        self.jumps = engine.task.jumps  # The surfaces at which the engine stops, if any.
         self.times: list[float] = []
         self.states: list[Tangent] = []
         self.counted = 0  # The index of the state at which the transient ends.

@@ -25,6 +25,7 @@ class RecordingEngine(Engine):
         require_countable_step(engine.system, engine.solver, t, start.x, span)
         self.name = engine.name
         self.system = engine.system
+        self.task = engine.task
         self.solver = engine.solver
         self.record = RecordedRun(engine, t, start, [span for _, span in intervals])
         self._engine = engine

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchcdm.audit import RecordedRun, RecordingEngine
-from torchcdm.density.generator import SYMMETRIC, Generator
+from torchcdm.density.generator import SYMMETRIC, WHOLE, Generator
 from torchcdm.engines import Growth, Tangent, Task, select_engine
 from torchcdm.engines.orthonormal import factor, is_lost, random_frame
 from torchcdm.engines.recompute import Recomputation
@@ -115,7 +115,7 @@ def transport(
     start = Tangent.start(x, start_frame, start_coefficients)
     spans_whole_space = start_frame.shape[1] == start_frame.shape[2]
     task = Task(
-        generator,
+        Stability.apply if generator == WHOLE else generator,
         observable=SYMMETRIC if generator.keeps_lengths else None,
         trace=with_trace and not spans_whole_space,
     )
@@ -140,13 +140,14 @@ def transport(
         trace_integral = torch.full_like(volume_growth, torch.nan)
 
     vectors = frames @ coefficients
+    lengths = vector_norm(vectors, dim=-2, keepdim=True)  # A jump may flatten a vector to nothing.
     path = Transport(
         system=system,
         generator=generator,
         times=times,
         x=run.x,
         status=run.status,
-        directions=_as_given(vectors / vector_norm(vectors, dim=-2, keepdim=True), copies),
+        directions=_as_given(vectors / lengths.where(lengths > 0, 1), copies),
         growth=totals.scales,
         rate_integrals=rate_integrals,
         log_volume=start_log_volume + volume_growth,
@@ -201,7 +202,7 @@ def _integrate(
     intervals = [(before, after - before) for before, after in pairwise(times)]
     recorder = RecordingEngine(engine, start, intervals)
     later, growth = recorder.follow(start, intervals, keep=True)
-    warn_of_failures(later.status[-1])
+    warn_of_failures(later.status[-1], later.stalls[-1])
     return _Run(
         x=torch.cat([first.x, later.x]),
         frames=torch.cat([first.frames, later.frame]),

@@ -1,7 +1,7 @@
 """Rough costs of a job on each engine, in seconds on one core. A factor of two does no harm."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torchcdm.engines.compiled import KernelSource
 from torchcdm.engines.rates import fastest_rate
@@ -33,6 +33,10 @@ _EVALUATIONS_PER_RADIAN = 120
 _EVALUATIONS_PER_ROUGH_RADIAN = 2400
 _EVALUATIONS_PER_ADAPTIVE_STEP = 12  # Its control of the error costs as much as its stages.
 _EVALUATIONS_PER_STOP = 2
+# With jumps torch calls the field untraced, and the guards too. No rate shows how many events
+# there will be, so a few dozen are assumed.
+_SLOWDOWN_WITH_JUMPS = 8
+_EVALUATIONS_AT_EVENTS = 20_000
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,10 @@ class Job:
             gradient=state.wants_gradient(system),
             calls_per_evaluation=members if system.plan.style == "loop" else 1,
         )
+
+    def with_jumps(self) -> "Job":
+        evaluations = _SLOWDOWN_WITH_JUMPS * self.evaluations + _EVALUATIONS_AT_EVENTS
+        return replace(self, evaluations=evaluations)
 
     @property
     def eager_seconds(self) -> float:

@@ -12,6 +12,10 @@ from torch import Tensor
 
 from torchcdm.fields.observable import Observable
 
+# Directions of a crossing, beside 1 for upwards and 0 for both.
+FALLS = -1
+FALLS_FROM_ZERO_TOO = -2
+
 # The ends of a step cannot show two crossings within it. So an adaptive step is held to where g is
 # nearly straight: its bulge from the chord, times this, must be less than its rise or its distance
 # from zero. At half of this, a parabola could turn.

@@ -1,5 +1,10 @@
 """Choose an engine. The choice depends on the job alone, so the same call gives the same bits."""
 
+from dataclasses import replace
+from functools import partial
+
+import torch
+
 from torchcdm.compiler import Unfusable
 from torchcdm.engines import costs
 from torchcdm.engines.compiled import FusedEngine, compile_field
@@ -7,6 +12,8 @@ from torchcdm.engines.compiled.kernel import Compilation
 from torchcdm.engines.eager import TorchdiffeqEngine
 from torchcdm.engines.grid import GRID_ENGINES
 from torchcdm.engines.recompute import Recomputation
+from torchcdm.engines.refusal import GradientUpToJumps
+from torchcdm.engines.surfaces import find_jumps
 from torchcdm.engines.tangent import Engine, Tangent, Task
 from torchcdm.errors import warn
 from torchcdm.fields import System
@@ -54,6 +61,28 @@ def select_engine(
     if system.problem.name in GRID_ENGINES:
         return GRID_ENGINES[system.problem.name](system, solver, t, span, for_map)
 
+    choose = partial(_chosen, system, solver, t, span, stops, recomputation, dense_output)
+    jumps = find_jumps(system, task, solver, state, t, span)
+    if jumps is None:
+        return choose(task, state)
+    with torch.no_grad():
+        locating = choose(replace(task, jumps=jumps), state.detach())
+    if state.wants_gradient(system):
+        return GradientUpToJumps(locating, partial(choose, task, state))
+    return locating
+
+
+def _chosen(
+    system: System,
+    solver: Solver,
+    t: float,
+    span: float,
+    stops: int,
+    recomputation: Recomputation | None,
+    dense_output: bool,
+    task: Task,
+    state: Tangent,
+) -> Engine:
     def compiled() -> Compilation:
         return compile_field(system, task, solver, state, t, dense_output)
 
@@ -72,6 +101,7 @@ def select_engine(
     if system.earlier_calls >= _CALLS_OF_A_LOOP:
         return _fused_for_a_loop(system, task, solver, state, t, span) or eager_engine()
     job = costs.Job.of(system, solver, state, t, span, stops)
+    job = job if task.jumps is None else job.with_jumps()
     if job.eager_seconds <= job.least_build:
         return eager_engine()
     try:

@@ -17,8 +17,10 @@ import torch
 from torch import Tensor
 
 from torchcdm import eigen
+from torchcdm.engines import jumps as jump_rules
 from torchcdm.engines.events import Crossings, Events
 from torchcdm.fields import Stability, System
+from torchcdm.fields.jumps import Jumps
 from torchcdm.fields.layout import widest
 from torchcdm.methods import Solver, control
 
@@ -44,6 +46,7 @@ class Task:
         trace: whether to integrate Tr A.
         averaged: whether only long-time averages are wanted, so that kinks need not be chased.
         events: functions at whose zeros a step ends. A run with any carries no gradient.
+        jumps: the system's own surfaces, which `select_engine` finds.
     """
 
     generator: Generator = Stability.apply
@@ -51,6 +54,13 @@ class Task:
     trace: bool = False
     averaged: bool = False
     events: Events | None = None
+    jumps: Jumps | None = None
+
+    @property
+    def directions(self) -> tuple[int, ...]:
+        """Of every function at whose zeros a step ends: the events, and then the system's own."""
+        own = () if self.jumps is None else jump_rules.directions(self.jumps)
+        return (*(() if self.events is None else self.events.directions), *own)
 
     @property
     def turns(self) -> bool:
@@ -60,7 +70,7 @@ class Task:
     def kink_slack(self, solver: Solver, dtype: torch.dtype) -> float:
         """How many times the tolerance a step across a kink may have. A given one is kept."""
         is_given = solver.rtol is not None or solver.atol is not None
-        if is_given or self.events is not None or not self.averaged:
+        if is_given or self.directions or not self.averaged:
             return 1.0
         return max(1.0, control.KINK_RTOL / solver.tolerance(dtype))
 
@@ -117,6 +127,11 @@ class Tangent:
     def peak(self) -> Tensor:
         """The largest |x| so far, (B,), which sets the floor of the tolerance."""
         return self.control[:, 3]
+
+    @property
+    def stalls(self) -> Tensor:
+        """The `Stall` of each member, or 0. It stands in place of the next step, negated."""
+        return (-self.control[..., 0]).clamp(min=0).long()
 
     def with_peak(self, peak: Tensor) -> "Tangent":
         return replace(self, control=torch.cat([self.control[:, :3], peak[:, None]], 1))
@@ -205,6 +220,7 @@ class Tally:
 class Engine(ABC):
     name: str
     system: System
+    task: Task
     solver: Solver
 
     @property

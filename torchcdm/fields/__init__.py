@@ -7,7 +7,7 @@ are `model` (the private copy), `kernels` and `tracing`. Above it are `checks` a
 from torchcdm.fields.binding import bind
 from torchcdm.fields.checks.memory import Memory
 from torchcdm.fields.equations import SDE
-from torchcdm.fields.markers import Field, Map
+from torchcdm.fields.markers import Field, Hybrid, Map
 from torchcdm.fields.pointwise import entropy_flow, sample, stability_matrix
 from torchcdm.fields.stability import Stability
 from torchcdm.fields.system import System, own_modes
@@ -15,6 +15,7 @@ from torchcdm.fields.system import System, own_modes
 __all__ = [
     "SDE",
     "Field",
+    "Hybrid",
     "Map",
     "Memory",
     "Stability",

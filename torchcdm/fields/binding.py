@@ -20,6 +20,7 @@ from torchcdm.fields.checks.memory import Memory, ModuleMemory
 from torchcdm.fields.checks.naming import warn_of_misleading_names
 from torchcdm.fields.checks.repeats import Repeat
 from torchcdm.fields.checks.rows import warn_of_interacting_rows
+from torchcdm.fields.jumps import with_resets
 from torchcdm.fields.kernels.tf32 import without_tf32
 from torchcdm.fields.layout import Layout, read_state, widest
 from torchcdm.fields.members import require_used, with_members
@@ -87,6 +88,7 @@ def bind_flat(
     with without_tf32(x.device) as mode:
         system = _checked_or_recalled(system, t, x, len(starts), memory, remedy_for_rows)
         require_used(system, t, x)
+        system = with_resets(system, t, x) if model.parts else system
     if mode is not None and (mode.has_work or model.holds_convolution):
         until_the_call_ends(without_tf32(x.device, system.wants_gradient(x)))
     return system, x

@@ -106,3 +106,43 @@ class Map(nn.Module):
             **kwargs: its keywords.
         """
         return self.step(*args, **kwargs)
+
+
+@checked_keywords
+class Hybrid(nn.Module):
+    """A flow with resets: when event(x) falls through zero, the state becomes reset(x).
+
+    The crossing is located, and the tangent vectors get the saltation matrix
+
+        S = DR + (f⁺ − DR f⁻ − ∂R/∂t) ∇hᵀ / (∇h·f⁻ + ∂h/∂t),
+
+    where h is the event, R the reset, and f⁻ and f⁺ the flow before and after it. Calling a
+    `Hybrid` calls `flow`, so it returns the shape of its state.
+
+    Args:
+        flow: a function or module f(t, x) or f(x).
+        event: h(x) or h(t, x), with any number of entries for each state.
+        reset: R(x) or R(t, x), the next state. Its keyword `fired`, if it has one, gets a mask in
+            the shape of the event's value. It must leave those entries above zero, or at zero and
+            rising. Others that it takes through zero fire next, at the same time.
+
+    >>> from torchcdm import trajectory
+    >>> neuron = Hybrid(torch.ones_like, lambda v: 1 - v, torch.zeros_like)
+    >>> round(trajectory(neuron, [0.0], [0.0, 2.25]).x[-1].item(), 6)
+    0.25
+    """
+
+    def __init__(self, flow: FieldLike, event: FieldLike, reset: FieldLike) -> None:
+        super().__init__()
+        for name, function in {"flow": flow, "event": event, "reset": reset}.items():
+            require_callable(name, function)
+        self.flow, self.event, self.reset = flow, event, reset
+
+    def forward(self, *args: object, **kwargs: object) -> Any:
+        """Call `flow`, and return what it does.
+
+        Args:
+            *args: the arguments of `flow`.
+            **kwargs: its keywords.
+        """
+        return self.flow(*args, **kwargs)

@@ -63,7 +63,9 @@ def require_used(system: System, t: float, x: Tensor) -> None:
         return
     probe, point = nearby(system, x, 1)
     tracer = probe.observe(probe.clock(t), point, *probe.params.values())
-    for name in (name for name, values in probe.params.items() if not tracer.has_read(values)):
+    for name, values in probe.params.items():
+        if tracer.has_read(values) or system.model.part_with(name):
+            continue
         message = f"the field did not read {name!r} when it was called, so varying it has no effect"
         if not tracer.watch.branches:
             raise ValueError(f"{message}. Vary what it does read, or read this in forward().")

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchcdm.errors import integer, positive
-from torchcdm.fields.facts import Facts
+from torchcdm.fields.facts import Facts, ResetPlan
 from torchcdm.fields.kernels.plain import plain
 from torchcdm.fields.kernels.uncompiled import uncompiled
 from torchcdm.fields.layout import Layout, widest
@@ -71,6 +71,7 @@ class System:
     numbers: Tensor | None = None  # Each member's index in the whole call, which sets its noise.
     input_order_open: bool = False  # Whether the starts leave open which axis of `inputs` is time.
     earlier_calls: int = 0  # Of the module that this call is made through, if there is one.
+    resets: ResetPlan | None = None  # How to call the event and the reset of a Hybrid.
     facts: Facts = field(default_factory=Facts)
     twin: Twin = field(default_factory=Twin)
 
@@ -81,6 +82,11 @@ class System:
     @property
     def problem(self) -> Problem:
         return self.model.problem
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether it has resets, or an engine has found switches in it."""
+        return self.resets is not None or bool(self.facts.switches and self.facts.switches.sites)
 
     def require_flow(self, what: str) -> None:
         self.problem.require_flow(what, "For a map, use stability_matrix or lyapunov_spectrum.")
@@ -195,6 +201,8 @@ class System:
 
     def autonomous(self, t: float, x: Tensor) -> bool:
         """Whether the field is certain to ignore time. Any doubt counts as no."""
+        if self.resets is not None and self.resets.reads_time:
+            return False
         if self.plan.clock is None or self.inputs is not None:
             return self.inputs is None
         if self.facts.autonomous is not None:

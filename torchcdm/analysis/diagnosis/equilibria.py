@@ -29,7 +29,7 @@ _CONVERGED = 1e-3
 def last_state_repels(replays: Replays) -> Tensor:
     """Whether an equilibrium at each member's last state would. False where that is not known."""
     record = replays.record
-    if not (replays.autonomous and can_form_matrix(record)):
+    if not (replays.autonomous and replays.kind.rests_at_equilibria and can_form_matrix(record)):
         return torch.zeros_like(record.finished)
 
     def local(stability: Stability, *_: Tensor) -> tuple[Tensor]:

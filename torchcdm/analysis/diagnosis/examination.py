@@ -116,7 +116,7 @@ def diagnose(
     require_memory((_STATE_COPIES + _FRAME_COPIES * k) * x.nbytes, x, k)
     trace = kind_of(system.problem).integrates_trace(system.n, k)
     measured = measure(system, run, duration, progress, trace=trace, thorough=True, checkpoint=path)
-    warn_of_doubts(measured.spectrum)
+    warn_of_doubts(measured.spectrum, system)
     with progress_bar(progress, "Examining the orbit") as tick:
         report = _examine(measured, Replays(measured.record, tick))
         tick(1)
@@ -206,7 +206,7 @@ def _verdicts(
         sound = sound & ~doubt.members
     shapes = _readers(replays).shapes(replays, samples, exponents, motion, sound)
 
-    statuses = run.state.status.tolist()
+    statuses, stalls = run.state.status.tolist(), run.state.stalls.tolist()
     angles = (replays.angles.periods > 0).sum(1).tolist()
     fails_sum = self_checks["sum"].failed.tolist()
     fails_zero = self_checks["zero"].failed.tolist()
@@ -219,6 +219,7 @@ def _verdicts(
             neutral_directions=replays.neutral_directions,
             angles=angles[member],
             status=statuses[member],
+            stall=stalls[member],
             doubt=next((doubt.reason for doubt in doubts if doubt.members[member]), None),
             has_enough_blocks=has_enough_blocks,
             fails_sum_check=fails_sum[member],

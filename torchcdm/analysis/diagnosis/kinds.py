@@ -17,6 +17,7 @@ from torchcdm.analysis.diagnosis.recurrence import Closure, flow_closure, map_cl
 from torchcdm.audit import RecordedRun
 from torchcdm.audit.noisy import drift_rates
 from torchcdm.audit.record import SAMPLES_PER_TURN
+from torchcdm.engines import Engine
 from torchcdm.fields import Stability
 from torchcdm.fields.probes import noise
 from torchcdm.problems import Problem
@@ -28,6 +29,12 @@ _SMALL_TRACE = 16
 _TRACE_OVER_FRAME = 2
 # However slowly an orbit turns, its run has about so many samples.
 _FEWEST_SAMPLES = 64
+# Jumps are counted in this last share of a run.
+_SHARE_FOR_JUMPS = 1 / 16
+# Only so many surfaces count, or the samples of a network would never cover its period.
+_MOST_SURFACES = 4
+# A return is sought so many samples clear of any jump, since later samples fall a little aside.
+_BERTH = 2
 
 # The round-off of a state, in units of the last place of its largest variable.
 _STATE_ROUNDING = 16
@@ -46,6 +53,8 @@ class LastStates:
 class Kind(ABC):
     """The measurements that differ between problems. `verdicts` has the rules that do."""
 
+    rests_at_equilibria = True  # If so, A at a state of rest says whether neighbours leave it.
+
     @abstractmethod
     def integrates_trace(self, n: int, k: int) -> bool:
         """Whether the run should integrate Tr A beside its k exponents."""
@@ -56,6 +65,10 @@ class Kind(ABC):
     ) -> tuple[Tensor, Tensor]:
         """How fast each orbit turns, and how fast its leading tangent vector does, (B,) each."""
 
+    def speed_limit(self, engine: Engine, snapshot: Snapshot, span: float) -> Tensor | None:
+        """A bound (B, n) on the speed, from a short `span` of the orbit, if |f| may exceed it."""
+        return None
+
     @abstractmethod
     def sample_spacings(self, frequency: Tensor, duration: float) -> Tensor:
         """For each member, a time between samples that resolves its turns. There are few values."""
@@ -63,6 +76,10 @@ class Kind(ABC):
     @abstractmethod
     def bounds(self, matrix: Tensor, k: int) -> Tensor:
         """From A, local rates (B, k) whose means bound the sums of 1, ..., k exponents, or NaN."""
+
+    def volume_rate(self, problem: Problem, matrix: Tensor) -> Tensor:
+        """From A, a local rate (B,) whose mean is the sum of the exponents, or NaN."""
+        return problem.volume_rate(matrix)
 
     @abstractmethod
     def probed_volume_rate(self, stability: Stability, x: Tensor) -> Tensor:
@@ -147,6 +164,50 @@ class FlowKind(Kind):
         return drive_repeats(record, member, states, period)
 
 
+class JumpingKind(FlowKind):
+    """A flow with switches. A alone no longer says how volumes or lengths change."""
+
+    rests_at_equilibria = False  # It may stick, where f is not zero on either side.
+
+    def frequencies(
+        self, record: RecordedRun, snapshots: list[Snapshot], angular_speed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The time from one jump to the next counts as a turn, so that samples fall between."""
+        of_orbit, of_tangent = super().frequencies(record, snapshots, angular_speed)
+        first = record.latest_start(_SHARE_FOR_JUMPS * record.duration)
+        t, members = record.times[first], record.finished.nonzero()[:, 0]
+        span = record.times[-1] - t
+        _, found = record.engine.cross(record.restart(first, members), t, span)
+        counts = torch.zeros(record.size, len(record.engine.task.directions), device="cpu")
+        counts.index_put_((found.member.cpu(), found.event.cpu()), counts.new_ones(1), True)
+        # One that slides enters its surface once at the start of any span.
+        jumps = counts.sum(1).minimum(_MOST_SURFACES * counts.amax(1)) - 1
+        return of_orbit.maximum(math.tau * jumps / span), of_tangent
+
+    def closure(self, y: np.ndarray, pull: float, error: float, autonomous: bool) -> Closure:
+        return flow_closure(y, pull, error, _BERTH)
+
+    def speed_limit(self, engine: Engine, snapshot: Snapshot, span: float) -> Tensor:
+        t, state = snapshot
+        later, _ = engine.advance(state, t, span)
+        return (later.x - state.x).abs() / span
+
+    def bounds(self, matrix: Tensor, k: int) -> Tensor:
+        return matrix.new_full((len(matrix), k), math.nan)
+
+    def volume_rate(self, problem: Problem, matrix: Tensor) -> Tensor:
+        return matrix.new_full((len(matrix),), math.nan)
+
+    def probed_volume_rate(self, stability: Stability, x: Tensor) -> Tensor:
+        return x.new_full((len(x),), math.nan)
+
+
+class HybridKind(JumpingKind):
+    def integrates_trace(self, n: int, k: int) -> bool:
+        """A reset's change of volume needs a whole frame, and n³ operations."""
+        return k == n <= _SMALL_TRACE
+
+
 class MapKind(Kind):
     def integrates_trace(self, n: int, k: int) -> bool:
         return False
@@ -207,11 +268,17 @@ class NoisyKind(FlowKind):
         return frequency, frequency
 
 
-_KINDS: dict[str, Kind] = {"flow": FlowKind(), "map": MapKind(), "SDE": NoisyKind()}
+_KINDS: dict[str, Kind] = {"flow": FlowKind(), "hybrid": HybridKind(), "map": MapKind(), "SDE": NoisyKind()}
 
 
 def kind_of(problem: Problem) -> Kind:
     return _KINDS[problem.name]
+
+
+def kind_of_run(record: RecordedRun) -> Kind:
+    """Only a run shows whether a flow has switches."""
+    kind = kind_of(record.problem)
+    return kind if record.jumps is None or isinstance(kind, JumpingKind) else JumpingKind()
 
 
 def _state_rounding(record: RecordedRun, last: LastStates) -> Tensor:

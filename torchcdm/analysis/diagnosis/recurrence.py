@@ -91,13 +91,13 @@ def map_closure(y: np.ndarray, pull: float, error: float, autonomous: bool) -> C
     )
 
 
-def flow_closure(y: np.ndarray, pull: float, error: float) -> Closure:
-    """For a flow, whose returns fall between its samples."""
+def flow_closure(y: np.ndarray, pull: float, error: float, berth: int = 0) -> Closure:
+    """For a flow, whose returns fall between its samples. `berth` is as in `_Returns`."""
     extent = np.ptp(y, axis=0).max()
     if extent == 0:
         return Closure()
     delayed = np.concatenate([y[: -2 * _DELAY], y[_DELAY:-_DELAY], y[2 * _DELAY :]], 1)
-    returns = _Returns(delayed / extent)
+    returns = _Returns(delayed / extent, berth)
     if not len(returns.lags):
         return Closure()
     uncertainty = returns.interpolation_error + error * returns.lags / extent
@@ -124,11 +124,13 @@ class _Returns:
         sample_distance: how far the path moves in one sample at that point.
     """
 
-    def __init__(self, y: np.ndarray) -> None:
+    def __init__(self, y: np.ndarray, berth: int) -> None:
+        """The path must be smooth for `berth` more samples on each side of that point."""
         self._windows = sliding_window_view(y, _DEGREE + 1, axis=0)
         self._centres = centres = self._windows[..., _DEGREE // 2]
         roughness = np.abs(np.diff(y, _DEGREE, axis=0)).max(1) / 2**_DEGREE
-        start = int(roughness[: len(roughness) // 3 + 1].argmin())  # Two periods must follow.
+        around = sliding_window_view(np.pad(roughness, berth, "maximum"), 2 * berth + 1).max(1)
+        start = int(around[: len(roughness) // 3 + 1].argmin())  # Two periods must follow.
 
         distance = np.square(centres - centres[start]).sum(1)
         is_minimum = (distance[1:-1] < distance[:-2]) & (distance[1:-1] <= distance[2:])

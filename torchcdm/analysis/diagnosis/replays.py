@@ -5,7 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchcdm.analysis.diagnosis.angles import find_angles
-from torchcdm.analysis.diagnosis.kinds import kind_of
+from torchcdm.analysis.diagnosis.kinds import kind_of_run
 from torchcdm.audit import RecordedRun
 from torchcdm.engines import Engine, Tangent, Task, select_engine
 from torchcdm.engines.tangent import Tick
@@ -31,7 +31,7 @@ class Replays:
         self.system = record.system
         self.duration = record.duration
         self.autonomous = record.field.autonomous
-        self.kind = kind_of(record.problem)
+        self.kind = kind_of_run(record)
         self.angles = find_angles(record, self.kind)
         self.times = record.times[record.counted + 1 :]
         self.states = [self.angles.wrap(state) for state in record.states[record.counted + 1 :]]

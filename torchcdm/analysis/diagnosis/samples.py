@@ -46,6 +46,9 @@ def take_samples(replays: Replays) -> Samples:
     def summarise(blocks: list[int]) -> tuple[Tensor, ...]:
         snapshots = [snapshot for block in blocks for snapshot in _after(replays, block, count)]
         speed, size, volume, bounds = evaluate(record, snapshots, partial(_local, replays), width)
+        speed = torch.stack(
+            [_limited(replays, *pair) for pair in zip(snapshots, speed, strict=True)]
+        )
         return (
             speed.amax(0, keepdim=True),
             size.amax(0, keepdim=True),
@@ -83,6 +86,13 @@ def _after(replays: Replays, block: int, count: int) -> Iterator[Snapshot]:
         yield min(t, replays.record.last_time), state
 
 
+def _limited(replays: Replays, snapshot: Snapshot, speed: Tensor) -> Tensor:
+    """The speed (B, n) at a snapshot, where the field's value may overstate it."""
+    span = min(float(replays.spacings.min()), replays.times[-1] - snapshot[0])
+    limit = replays.kind.speed_limit(replays.engine, snapshot, span) if span > 0 else None
+    return speed if limit is None else speed.minimum(limit.cpu().double())
+
+
 def _local(replays: Replays, stability: Stability, x: Tensor, _: Tensor) -> tuple[Tensor, ...]:
     """The speed, the size, the volume's rate and the bounds at one batch of states."""
     record = replays.record
@@ -92,6 +102,6 @@ def _local(replays: Replays, stability: Stability, x: Tensor, _: Tensor) -> tupl
         return speed, x.abs(), volume, x.new_full((len(x), record.columns), math.nan)
     known = stability.matrix().isfinite().all(2).all(1)
     matrix = stability.matrix().where(known[:, None, None], 0)
-    volume = record.problem.volume_rate(matrix).where(known, math.nan)
+    volume = replays.kind.volume_rate(record.problem, matrix).where(known, math.nan)
     bounds = replays.kind.bounds(matrix, record.columns).where(known[:, None], math.nan)
     return speed, x.abs(), volume, bounds

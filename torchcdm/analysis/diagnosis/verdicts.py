@@ -12,7 +12,7 @@ from torchcdm.analysis.diagnosis.exponents import Exponents
 from torchcdm.analysis.diagnosis.motion import Motion
 from torchcdm.analysis.diagnosis.shapes import Shape
 from torchcdm.problems import Problem
-from torchcdm.status import Status
+from torchcdm.status import STALL_REASONS, Stall, Status
 
 _TRY_FINER = "Try a smaller dt or rtol, or float64."
 _INCLUDES_APPROACH = "The exponents include the approach: try a longer transient."
@@ -33,6 +33,7 @@ class Evidence:
     neutral_directions: int  # How many exponents must be zero while it keeps moving.
     angles: int  # How many of its variables go round and round.
     status: int
+    stall: int  # A `Stall`, or 0.
     doubt: str | None  # Why the audit does not trust its numbers.
     has_enough_blocks: bool
     fails_sum_check: bool
@@ -75,6 +76,9 @@ def _if_run_is_unsound(evidence: Evidence) -> Verdict | None:
             "The state blew up, or left the domain of the field. With a fixed step, check that a "
             "smaller dt does the same.",
         )
+    if evidence.stall:
+        reason = STALL_REASONS[Stall(evidence.stall)]
+        return _undecided(f"The run stalled: {reason}. Try another start, or smooth the jump.")
     if evidence.status == Status.STALLED:
         return _undecided(
             "The step size collapsed, as at a singularity, on a sliding surface or in a very stiff "
@@ -367,3 +371,4 @@ _RULES: dict[str, tuple[Callable[[Evidence], Verdict | None], ...]] = {
         _verdict_under_noise,
     ),
 }
+_RULES["hybrid"] = _RULES["flow"]

@@ -118,14 +118,14 @@ def poincare_section(
 
     task = Task(events=Events(g, (int(direction),)))
     with progress_bar(progress, "Poincaré section") as tick:
-        found, status = _collect(system, task, options, x, t0, transient, duration, tick)
-    warn_of_failures(status)
+        found, end = _collect(system, task, options, x, t0, transient, duration, tick)
+    warn_of_failures(end.status, end.stalls)
     found = found[found.x.isfinite().all(1)]
     return Section(
         t=found.t,
         x=system.layout.unflatten(found.x),
         member=found.member,
-        status=system.layout.squeeze(status),
+        status=system.layout.squeeze(end.status),
         params={name: values.detach().clone() for name, values in system.params.items()},
     )
 
@@ -139,8 +139,8 @@ def _collect(
     transient: float,
     duration: float,
     tick: Tick,
-) -> tuple[Crossings, Tensor]:
-    """The crossings after the transient, and each member's status."""
+) -> tuple[Crossings, Tangent]:
+    """The crossings after the transient, and the last state."""
     state, whole = Tangent.of_states(x.detach()), transient + duration
     require_countable_step(system, solver, t, x, whole)
     engine = select_engine(
@@ -159,8 +159,8 @@ def _collect(
         tick_of_block = part_of(tick, (transient + start) / whole, (end - start) / whole)
         state, crossings = engine.cross(state, t, end - start, tick_of_block)
         t += end - start
-        parts.append(crossings)
+        parts.append(crossings[crossings.event == 0])  # The others are the system's own.
         record.add(t, state)
         tick_of_block(1)
     audit_steps(record)
-    return Crossings.joined(parts), state.status
+    return Crossings.joined(parts), state

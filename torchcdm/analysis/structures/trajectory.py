@@ -94,20 +94,20 @@ def trajectory(
     system.problem.require_times("t", times.tolist())
     system.problem.require_direction(float(times[-1] - times[0]))
     with progress_bar(progress, "Trajectory") as tick:
-        states, status = sample_orbits(system, options, x, times, tick)
-    warn_of_failures(status)
-    return Trajectory(times.to(x), system.layout.restore(states), system.layout.squeeze(status))
+        states, end = sample_orbits(system, options, x, times, tick)
+    warn_of_failures(end.status, end.stalls)
+    return Trajectory(times.to(x), system.layout.restore(states), system.layout.squeeze(end.status))
 
 
 def sample_orbits(
     system: System, solver: Solver, x: Tensor, times: Tensor, tick: Tick | None = None
-) -> tuple[Tensor, Tensor]:
-    """The states (T, B, n) from x at times[0], and each member's status. The steps are audited."""
+) -> tuple[Tensor, Tangent]:
+    """The states (T, B, n) from x at times[0], and how the run ended. The steps are audited."""
     start = Tangent.of_states(x.detach())
     t, span = float(times[0]), float(times[-1] - times[0])
     if not span:
         system.problem.method(solver)  # It refuses options that have no meaning for the problem.
-        return start.x[None].clone(), start.status
+        return start.x[None].clone(), start
     _require_room(len(times), x)
     require_countable_step(system, solver, t, x, span)
     engine = select_engine(system, Task(), solver, start, t, span, dense_output=True)
@@ -118,7 +118,7 @@ def sample_orbits(
         record.add(float(times[index]), Tangent.of_states(states[index]))
     record.add(t + span, end)
     audit_steps(record)
-    return states, end.status
+    return states, end
 
 
 def _require_room(count: int, x: Tensor) -> None:

@@ -21,6 +21,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchcdm.analysis.sweeps.reach import PLAIN_TYPES, reachable_values
 from torchcdm.fields import System
+from torchcdm.fields.jumps import Places, Resets
 from torchcdm.fields.probes import nearby, noise
 from torchcdm.fields.tracing import Tracer, Untraceable, storage, tensors_in
 from torchcdm.io.formats.digests import Cast, digest
@@ -84,14 +85,28 @@ def _trace(system: System, t: float, x: Tensor) -> _TracedCall:
     if isinstance(clock, Tensor):
         clock = clock.clone()
 
-    with _Recorder([x, *tensors_in(clock), *params.values()]) as recorder:
+    time = None if system.resets is None else x.new_full((len(x),), t)
+    fired = None if system.resets is None else x.new_ones(len(x), len(system.resets.in_time_alone))
+
+    with _Recorder(
+        [x, *tensors_in(clock), *params.values(), *tensors_in([time, fired])]
+    ) as recorder:
         value = replace(system, params=params, watch=recorder.watch).linearize(clock, x).value
-    found = digest(*recorder.lines, recorder.describe(value))
+        others = _of_resets(replace(system, params=params, watch=recorder.watch), time, x, fired)
+    found = digest(*recorder.lines, *map(recorder.describe, [value, *others]))
     try:
         recorder.require_complete()
     except Untraceable:
         return _TracedCall(found, complete=False)
     return _TracedCall(found, complete=True)
+
+
+def _of_resets(system: System, t: Tensor | None, x: Tensor, fired: Tensor | None) -> list[Tensor]:
+    """The values of a Hybrid's event and reset."""
+    if system.resets is None or t is None or fired is None:
+        return []
+    resets, places = Resets(system, system.resets), Places(t, x, system.params)
+    return [resets.events(places), resets.reset(places, fired)]
 
 
 class _Recorder(Tracer):

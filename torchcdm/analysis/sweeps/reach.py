@@ -50,7 +50,10 @@ def reachable_values(model: Model) -> dict[str, str]:
         else:
             yield from found
 
-    return dict(visit(model.function if model.equation is None else model.owner, ""))
+    found = dict(visit(model.function if model.equation is None else model.owner, ""))
+    for name, part in model.parts.items():
+        found |= {f"{name}:{path}": value for path, value in reachable_values(part).items()}
+    return found
 
 
 def _parts(item: object) -> dict[Any, object]:

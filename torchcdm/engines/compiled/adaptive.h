@@ -115,6 +115,8 @@ INLINE void finish_with_events(const Job *job, Team *team, Member *m, Constants 
                                real ratios, real *y, real *k, real *z, real *work) {
   ARRAY(before, NE);
   ARRAY(after, NE);
+  ARRAY(rise, NE);
+  ARRAY(noise, NE);
   ARRAY(fired, NE);
   ARRAY(slope, SLOPE_SIZE);
   Reach reach = {{0}, {0}, attempt->t, attempt->h};
@@ -122,25 +124,30 @@ INLINE void finish_with_events(const Job *job, Team *team, Member *m, Constants 
     reach.start[l] = m[l].now.time;
     reach.end[l] = attempt->end[l];
   }
-  evaluate_events(c, clock_at(job, reach.start), y, before, work);
-  evaluate_events(c, clock_at(job, reach.end), z, after, work);
+  Arrival at = {clock_at(job, reach.end), reach.h, after, rise, noise};
+  begin_events(c, clock_at(job, reach.start), y, before, work);
+  evaluate_events(c, at.t, z, after, work);
   const real bulges = bulge_ratio(c, &reach, y, k, z, before, after, work);
   MEMBERS(l)
     LANE(ratios, l) = (scalar)ratio_with_bulge(job, m + l, attempt->step[l], LANE(ratios, l), LANE(bulges, l));
 
   const real wanted = r_le(ratios, S(1)) * r_ne(attempt->h, S(0));
-  const real crossed = stop_at_crossings(job, c, &reach, wanted, y, k, z, before, after, fired, work);
+  const real crossed = stop_at_crossings(job, c, &reach, wanted, y, k, z, before, &at, fired, work);
   if (DENSE_OUTPUT && any(crossed)) {
     derive(c, reach.t.last, z, slope, work);
     ALL(i) SLOPE(STAGES)[i] = r_where(crossed, slope[i], SLOPE(STAGES)[i]);
   }
   MEMBERS(l) attempt->end[l] = reach.end[l];
   prepare_samples(job, m, reach.end, c, reach.t, reach.h, y, k, work);
-  move_on(control_attempt(job, m, attempt, ratios, y, k), y, k, z);
-  if (!any(crossed)) return;
-  pass_crossings(job, team, m, &reach, fired, y);
+  const real moved = control_attempt(job, m, attempt, ratios, y, k);
+  move_on(moved, y, k, z);
+  /* A step too short to be refused for its bulge has not shown that a guard got clear of zero. */
+  if (NG) SPREAD(e, NE) PEAKS[e] = r_where(fired[e] * r_lt(S(1), bulges), S(0), PEAKS[e]);
+  const real slides = pass_crossings(job, team, m, c, &reach, &at, moved, fired, y, work);
+  const real is_new = larger(crossed, slides);
+  if (!any(is_new)) return;
   derive(c, reach.t.last, y, slope, work);
-  ALL(i) SLOPE(0)[i] = r_where(crossed, slope[i], SLOPE(0)[i]);
+  ALL(i) SLOPE(0)[i] = r_where(is_new, slope[i], SLOPE(0)[i]);
 }
 #endif
 
@@ -151,6 +158,11 @@ CALLED void take_steps(const Job *job, Team *team, Member *m, Constants c, real 
   ARRAY(error, SIZE);
   Attempt attempt;
   if (!attempts || !plan_attempt(job, m, y, &attempt)) return;
+#if NE
+  double elapsed[LANES];
+  MEMBERS(l) elapsed[l] = m[l].now.time;
+  refresh_modes(job, m, c, elapsed, y, work);
+#endif
   find_first_slope(m, c, attempt.t.start, y, carried_slope, k, work);
   do {
     take_stages(c, attempt.t, attempt.h, y, k, z, z, work);

@@ -1,11 +1,5 @@
 /* The derivative of the packed state, from the compiled `field`. */
 
-typedef struct {
-  const scalar *pool;
-  const int *tables;
-  real *own; /* The present input, then the member's parameters. */
-} Constants;
-
 /* The times of a step: its start, and those at which to call the field on its two edges. */
 typedef struct {
   real start, first, last;
@@ -38,6 +32,9 @@ FIELD_QUALIFIER void derive(Constants c, real t, const real *RESTRICT y, real *R
   real *sums = slope + NX + OWN_FRAME;
   ARRAY(observed, TURNS * FRAME);
   field(c.pool, c.tables, &t, y, frame, c.own, slope, slope + NX, observed, slope + BRANCH, work);
+#if NS
+  if (any(SLIDES)) derive_sliding(c, t, y, slope, work);
+#endif
   if (TRACE) {
     const real trace = trace_of_jacobian(c, t, y, work);
     ONCE sums[0] = trace;

@@ -15,13 +15,15 @@ from torchcdm.compiler.primitives.elementwise import ADD
 from torchcdm.compiler.reuse import Extension, Literals
 from torchcdm.compiler.values import Values
 from torchcdm.compiler.weights import joined
+from torchcdm.engines.compiled import jumps
 from torchcdm.engines.tangent import Task
 from torchcdm.fields import Stability, System
+from torchcdm.fields.jumps import Places
 from torchcdm.fields.probes import nearby, noise
 from torchcdm.fields.tracing import Untraceable
 from torchcdm.recent import Recent
 
-_PER_COLUMN = ("v", "velocity", "observed", "image")
+_PER_COLUMN = ("v", "velocity", "observed", "image", *jumps.PER_COLUMN)
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 _KEPT_TRACES = 16
@@ -57,6 +59,8 @@ def trace_derivative(
     if system.plan.size not in (None, 1):
         raise Unfusable("the field takes only the whole batch; vary its members with params")
     system, x = _one_member(system, x)
+    if task.jumps is not None:
+        return _trace_with_jumps(system, task, t, x, length)
     clock = system.clock(t)
     clock = None if clock is None else clock.clone()
     v = noise(x.new_empty(1, length or 0), 0, 1)
@@ -95,6 +99,35 @@ def trace_derivative(
             _kept.keep(key, extension)
     eps = max(trace.watch.eps, torch.finfo(x.dtype).eps)
     return TracedDerivative(function, joined(weights, trace.origins, like=x), eps)
+
+
+def _trace_with_jumps(
+    system: System, task: Task, t: float, x: Tensor, length: int | None
+) -> TracedDerivative:
+    """The member's modes follow its parameters among its `own` numbers."""
+    assert task.jumps is not None
+    places, v = (
+        Places(x.new_full((1,), t), x, system.params),
+        noise(x.new_empty(1, length or 0), 0, 1),
+    )
+    member = jumps.JumpTrace(task.jumps, places)
+    inputs = {"t": [places.t], "x": [x], "v": [v], "own": [*system.params.values(), *member.inputs]}
+    trace = Trace(tensor for tensors in inputs.values() for tensor in tensors)
+    watched = task.jumps.watched(trace.watch)
+    with _recording(trace), Rewrites(trace):
+        stability = member.stability(watched)
+        outputs = (
+            {"f": stability.value} | _products(stability, task, v) | member.outputs(watched, v)
+        )
+        events = [outputs.pop("guards")]
+        if task.events is not None:
+            own = {name: batch[0] for name, batch in system.params.items()}
+            with trace.watch:
+                events.insert(0, task.events.function.of_member(places.t[0], x[0], own))
+        outputs["events"] = torch.cat(events)
+    function = Function(trace, inputs, outputs)
+    eps = max(trace.watch.eps, torch.finfo(x.dtype).eps)
+    return TracedDerivative(function, joined(function.weights, trace.origins, like=x), eps)
 
 
 def _products(stability: Stability, task: Task, v: Tensor) -> dict[str, Tensor]:

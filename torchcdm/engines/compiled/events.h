@@ -8,6 +8,22 @@ typedef struct {
   real h;
 } Reach;
 
+/* Where the steps have ended. The arrays have an entry for each event function. */
+typedef struct {
+  real t, h;   /* h is the whole step, before it was cut. */
+  real *g;     /* Here. */
+  real *rise;  /* Over the whole step, in size. */
+  real *noise; /* The round-off of g. */
+} Arrival;
+
+/* End the `wanted` members. They take no next step, so its place holds the cause. */
+INLINE void stall(Member *m, real wanted, int cause) {
+  MEMBERS(l) if (LANE(wanted, l) && m[l].status == OK) {
+    m[l].status = STALLED;
+    m[l].next_step = -cause;
+  }
+}
+
 INLINE real clock_at(const Job *job, const double *elapsed) {
   LANEWISE((scalar)(job->interval.t + copysign(elapsed[l], job->interval.span)));
 }
@@ -15,13 +31,15 @@ INLINE real clock_at(const Job *job, const double *elapsed) {
 /* It is never inlined, so the end of one step and the start of the next give the same bits. */
 NEVER_INLINED void evaluate_events(Constants c, real t, const real *x, real *g, real *work) {
   event_functions(c.pool, c.tables, &t, x, 0, c.own, g, work);
+  watch_sliding(c, t, x, g, work);
 }
 
 INLINE real has_crossed(count event, real before, real after) {
   const int directions[NE] = DIRECTIONS;
   const real rose = r_lt(before, S(0)) * r_le(S(0), after);
   const real fell = r_lt(S(0), before) * r_le(after, S(0));
-  return S(directions[event] >= 0) * rose + S(directions[event] <= 0) * fell;
+  const real left = S(directions[event] == FALLS_FROM_ZERO_TOO) * r_eq(before, S(0));
+  return S(directions[event] >= 0) * rose + S(directions[event] <= 0) * fell + left * r_lt(after, S(0));
 }
 
 /* The round-off of each g, within a step from y to z. */
@@ -141,14 +159,15 @@ INLINE void locate(const Job *job, Constants c, Reach *reach, const real *weight
 /* End the `wanted` steps at their first crossings. Returns which have any, and notes in `fired`
  * the events that passed through zero there. A map's step cannot be cut. */
 CALLED real stop_at_crossings(const Job *job, Constants c, Reach *reach, real wanted, const real *y,
-                              real *k, real *z, const real *before, real *after, real *fired,
+                              real *k, real *z, const real *before, Arrival *at, real *fired,
                               real *work) {
   ARRAY(weights, NE);
-  ARRAY(noise, NE);
+  real *after = at->g, *noise = at->noise;
   real crosses = S(0), slack = S(NOISE_UNITS * EPS);
   SPREAD(e, NE) {
     fired[e] = wanted * has_crossed(e, before[e], after[e]);
     weights[e] = r_where(fired[e], S(1) / (before[e] - after[e]), S(0));
+    at->rise[e] = r_abs(after[e] - before[e]);
   }
   LOOP(e, NE) crosses = larger(fired[e], crosses);
   if (!IS_CONTINUOUS || !any(crosses)) return crosses;
@@ -156,41 +175,12 @@ CALLED real stop_at_crossings(const Job *job, Constants c, Reach *reach, real wa
   measure_noise(c, reach, y, z, noise, work);
   LOOP(e, NE) slack = larger(r_abs(weights[e]) * noise[e], slack);
   locate(job, c, reach, weights, slack, y, k, z, before, after, work);
+  at->t = clock_at(job, reach->end);
   SPREAD(e, NE) {
-    const real is_near = r_le(-weights[e] * after[e], S(2) * slack + S(LEAST_JUMP));
-    fired[e] *= has_crossed(e, before[e], after[e]) * is_near;
+    const real past = -weights[e] * after[e];
+    fired[e] *= r_le(S(0), past) * r_le(past, S(2) * slack + S(LEAST_JUMP));
+    noise[e] += S(NOISE_UNITS * EPS) * at->rise[e];
   }
   return crosses;
 }
-
-/* Count a crossing of the member in lane l, and write it down if the member has room left. */
-INLINE void record_crossing(const Job *job, Member *member, int l, count event, double elapsed,
-                            const real *y) {
-  const CrossingLog *log = &job->crossings;
-  const count place = log->first[member->index] + member->now.crossings++;
-  if (place >= log->first[member->index + 1]) return;
-  ONCE {
-    log->t[place] = job->interval.t + copysign(elapsed, job->interval.span);
-    log->event[place] = event;
-  }
-  SPREAD(i, NX) log->x[place * NX + i] = LANE(y[i], l);
-}
-
-/* What happens once the steps have ended on the events that `fired`. The packed state y may be
- * changed here: the next step takes its slope and its g anew. */
-INLINE void pass_crossings(const Job *job, const Team *team, Member *m, const Reach *reach,
-                           const real *fired, real *y) {
-  if (!job->crossings.first || !is_leader(team)) return;
-  MEMBERS(l) LOOP(e, NE) if (LANE(fired[e], l)) record_crossing(job, m + l, l, e, reach->end[l], y);
-}
-
-/* Give Python g at the start, to compare with the function itself. */
-INLINE void report_events(const Job *job, const Member *m, Constants c, const real *y, real *work) {
-  ARRAY(g, NE);
-  if (!job->event_values) return;
-  evaluate_events(c, S(job->interval.t), y, g, work);
-  MEMBERS(l) if (m[l].active) SPREAD(e, NE) job->event_values[m[l].index * NE + e] = LANE(g[e], l);
-}
-#else
-#define report_events(...) (void)0
 #endif

@@ -58,6 +58,8 @@ INLINE void step_through_events(const Job *job, Team *team, Member *m, count ste
                                 real *work) {
   ARRAY(before, NE);
   ARRAY(after, NE);
+  ARRAY(rise, NE);
+  ARRAY(noise, NE);
   ARRAY(fired, NE);
   Reach rest = {{0}, {0}, t, h};
   real is_unfinished = S(0);
@@ -66,27 +68,32 @@ INLINE void step_through_events(const Job *job, Team *team, Member *m, count ste
     rest.end[l] = time_after(job, m[l].now.steps + steps_ahead + 1);
     LANE(is_unfinished, l) = (scalar)is_running(m + l);
   }
+  refresh_modes(job, m, c, rest.start, y, work);
   for (count parts = 0; parts < MOST_CROSSINGS_IN_STEP * NE && any(is_unfinished); parts++) {
     Reach part = rest;
     derive(c, part.t.first, y, SLOPE(0), work);
     take_stages(c, part.t, part.h, y, k, z, z, work);
-    evaluate_events(c, clock_at(job, part.start), y, before, work);
-    evaluate_events(c, clock_at(job, part.end), z, after, work);
-    stop_at_crossings(job, c, &part, is_unfinished, y, k, z, before, after, fired, work);
+    Arrival at = {clock_at(job, part.end), part.h, after, rise, noise};
+    begin_events(c, clock_at(job, part.start), y, before, work);
+    evaluate_events(c, at.t, z, after, work);
+    stop_at_crossings(job, c, &part, is_unfinished, y, k, z, before, &at, fired, work);
 #if DENSE_OUTPUT
     if (IS_CONTINUOUS) derive(c, part.t.last, z, SLOPE(STAGES), work);
     prepare_samples(job, m, part.end, c, part.t, part.h, y, k, work);
     MEMBERS(l) if (LANE(is_unfinished, l)) write_samples(job, m + l, l, part.start[l], part.end[l], y, k);
 #endif
     ALL(i) y[i] = r_where(is_unfinished, z[i], y[i]);
-    pass_crossings(job, team, m, &part, fired, y);
+    pass_crossings(job, team, m, c, &part, &at, is_unfinished, fired, y, work);
 
     is_unfinished *= r_ne(part.h, rest.h);
-    MEMBERS(l) rest.start[l] = part.end[l];
+    MEMBERS(l) {
+      rest.start[l] = part.end[l];
+      if (!is_running(m + l)) LANE(is_unfinished, l) = 0;
+    }
     rest.t.start = rest.t.first = part.t.last;
     rest.h -= part.h;
   }
-  MEMBERS(l) if (LANE(is_unfinished, l)) m[l].status = STALLED;
+  stall(m, is_unfinished, PILE_UP);
 }
 #endif
 

@@ -15,10 +15,12 @@ from torchcdm.engines.compiled.crossings import CrossingLog
 from torchcdm.engines.compiled.cuda import CudaRunner
 from torchcdm.engines.compiled.derivative import trace_derivative
 from torchcdm.engines.compiled.host import HostRunner
+from torchcdm.engines.compiled.jumps import JumpShape
 from torchcdm.engines.compiled.members import Members, input_type
 from torchcdm.engines.compiled.runner import Runner
 from torchcdm.engines.compiled.source import KernelSource, Shape, write_kernel
 from torchcdm.engines.compiled.stages import write_method
+from torchcdm.engines.jumps import require_valid_resets
 from torchcdm.engines.tangent import Growth, Interval, Tangent, Task, Tick
 from torchcdm.fields import System
 from torchcdm.methods import Solver
@@ -61,7 +63,7 @@ def compile_field(
     shape = Shape(
         target=runner.target(x.dtype),
         method=method,
-        task=replace(task, events=None),  # A kept source must not hold the user's function.
+        task=replace(task, events=None, jumps=None),  # A kept source must not hold users' code.
         n=system.n,
         length=length,
         columns=k,
@@ -73,7 +75,8 @@ def compile_field(
         marks_kinks=method.adaptive and task.kink_slack(solver, x.dtype) > 1,
         dense_output=dense_output,
         gradient=gradient,
-        directions=() if task.events is None else task.events.directions,
+        directions=task.directions,
+        jumps=JumpShape.of(task.jumps),
     )
     return Compilation(write_kernel(derivative, shape), derivative.function, derivative.weights)
 
@@ -122,6 +125,8 @@ class Kernel:
 
         x, frame, coefficients, status, control = end
         ended = Tangent(x, frame.mT, coefficients.mT, status, control)
+        if self.source.shape.jumps.resets:
+            require_valid_resets(ended.stalls)
         return ended, Growth(growth.to(x.dtype), *state.coefficients.shape[1:])
 
     def reverse(

@@ -37,6 +37,7 @@ INLINE Outcome review_period(const Job *job, Member *member, double distortion, 
   if (can_shorten && !(distortion <= MOST_DISTORTION)) {
     member->period = member->period > 4 ? member->period / 4 : 1;
     member->now = member->factored;
+    member->has_modes = 0;
     return RETRY;
   }
 
@@ -158,19 +159,21 @@ INLINE void run_members(const Job *job, Team *team, count first, real *work) {
   ARRAY(x, NX);
   ARRAY(frame, FRAME);
   ARRAY(coefficients, NK * NC);
-  ARRAY(own, NU + NP);
+  ARRAY(own, NU + NP + MODES);
   const Constants c = {job->pool, job->tables, own};
   const Factored last = {x, frame, coefficients};
   Member m[LANES];
   load(job, team, first, m, last, own);
   resume_if_paused(job, m);
+  MEMBERS(l) m[l].has_modes = 0;
+  SPREAD(i, MODES) own[NU + NP + i] = S(0);
   ALL(i) y[i] = slope[i] = S(0);
   pack(team, last, S(1), y);
 
   if (job->interval.span == 0) {
     load_inputs(job, m, 0, own);
-    derive(c, S(job->interval.t), y, slope, work);
     report_events(job, m, c, y, work);
+    derive(c, S(job->interval.t), y, slope, work);
     EACH(i, NX) x[i] = slope[i];
     collect_frame(team, slope + NX, frame);
   } else {

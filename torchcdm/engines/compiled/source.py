@@ -10,15 +10,16 @@ from torchcdm.compiler import Program, Source, Unfusable, definitions_of, write_
 from torchcdm.compiler.ops.elementary import LOG
 from torchcdm.compiler.primitives import Ids
 from torchcdm.compiler.targets import Target, header
-from torchcdm.engines import events, factoring
+from torchcdm.engines import events, factoring, jumps
 from torchcdm.engines.compiled.adjoint import Adjoint
 from torchcdm.engines.compiled.derivative import TracedDerivative, switches_of, with_branch
 from torchcdm.engines.compiled.job import DECLARATIONS
+from torchcdm.engines.compiled.jumps import JumpShape
 from torchcdm.engines.compiled.stages import write_method, write_reverse
 from torchcdm.engines.tangent import Task
 from torchcdm.methods import Method, Solver, control
 from torchcdm.recent import Recent
-from torchcdm.status import Status
+from torchcdm.status import Stall, Status
 
 # Up to so many computed numbers, the field is inlined into every stage. More would slow the build.
 _INLINED_FIELD = 250
@@ -32,6 +33,8 @@ _COPIES_BESIDE_SLOPES = (
     3  # Of the state in a step: its start, a stage's point, and the last factored.
 )
 
+_ARRAYS_OF_A_JUMP = 24
+
 _KEPT_SOURCES = 16  # A repeated call finds its source here, and is spared the lowering.
 
 
@@ -39,9 +42,10 @@ def _headers(*names: str) -> str:
     return "\n".join(header(__package__, f"{name}.h") for name in names)
 
 
-_BEFORE_METHOD = _headers("state", "derivative")
-_FIXED_STEPS = _headers("samples", "events", "fixed")
-_ADAPTIVE_STEPS = _headers("samples", "events", "control", "adaptive")
+_BEFORE_METHOD = _headers("state", "modes", "derivative")
+_EVENTS = ("events", "saltation", "switches", "resets", "passing")
+_FIXED_STEPS = _headers("samples", *_EVENTS, "fixed")
+_ADAPTIVE_STEPS = _headers("samples", *_EVENTS, "control", "adaptive")
 _TIME_LOOP = _headers("frame", "loop")
 _TAPE, _PULLBACK = _headers("tape"), _headers("pullback")
 _REVERSE = _headers("frame_reverse", "reverse")
@@ -61,6 +65,7 @@ class Shape:
     params: int  # Of one member.
     inputs: int  # Of one member, in one step.
     input_type: str
+    jumps: JumpShape
     threads: int = 1  # That one member could have to itself.
     marks_kinks: bool = False
     dense_output: bool = False
@@ -107,6 +112,8 @@ class KernelSource:
             arrays *= 2
         if shape.directions:  # It also holds a trial step, and the events at several points.
             arrays, largest = 2 * arrays, largest + len(shape.directions)
+        if shape.jumps.guards:  # And its modes, and copies of the state at a jump.
+            arrays += _ARRAYS_OF_A_JUMP
         return arrays * (largest + padding) + self.field.work + 4 * len(self.sum_owners)
 
     def kink_slack(self, task: Task, solver: Solver) -> float:
@@ -145,9 +152,11 @@ class KernelSource:
             **_constants_of(control),
             **_constants_of(factoring),
             **_constants_of(events),
+            **_constants_of(jumps),
+            **shape.jumps.defines,
             **self.sum_sizes,
             **({"LONGEST_PERIOD": factoring.LONGEST_TAPED_PERIOD} if shape.gradient else {}),
-            **{status.name: status.value for status in Status},
+            **{status.name: status.value for status in (*Status, *Stall)},
             "AIMED_DISTORTION": distortion.aim,
             "MOST_DISTORTION": distortion.most,
             "NX": shape.n,
@@ -195,6 +204,7 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
     functions |= adjoint.programs
     if shape.directions:
         functions["event_functions"] = whole.only("events")
+    functions |= {name: whole.only(*parts) for name, parts in shape.jumps.functions.items()}
     scalars = program.scalars(shape.columns)
     runs_in_lanes = all(function.runs_in_lanes for function in functions.values())
     copies = shape.method.evaluations + _COPIES_BESIDE_SLOPES
@@ -213,7 +223,7 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
             ids.size for n in program.nodes if not n.per_column for ids in n.primitive.constants
         ),
         eps=derivative.eps,
-        timed=program.reads("t") or whole.only("events").reads("t"),
+        timed=any(function.reads("t") for function in functions.values()),
         kinks=switches_of(program).size if shape.marks_kinks else 0,
         operations=len(derivative.function.calls),
         sum_sizes=adjoint.sizes,

@@ -2,7 +2,7 @@
  *
  *   NX  variables of the state     NK  columns of the frame       NP  parameters of a member
  *   NV  length of a column         NC  columns of coefficients    NU  inputs of a member in a step
- *   NE  event functions
+ *   NE  event functions            NR  those of resets            NS  those of switches
  *
  * A TEAM of threads may share one member. Each integrates the state, with some of the columns. */
 
@@ -44,6 +44,7 @@ typedef struct {
   count steps;   /* Or attempts at them, if they are adaptive. */
   double time;   /* Only for adaptive steps. It is never negative. */
   count samples, crossings; /* Written, and met, so far. */
+  count crowded;            /* Events in a row that never got clear of their surfaces. */
 } Position;
 
 typedef struct {
@@ -52,6 +53,7 @@ typedef struct {
   int status;
   Position now, factored; /* The second is where its frame was last orthonormalised. */
   count period;           /* Steps between factorings: a power of two, so lanes tend to agree. */
+  int has_modes;          /* Whether those in its `own` numbers belong to its state. */
 
   /* The rest is for adaptive steps. */
   int slope_is_stale;
@@ -63,6 +65,12 @@ typedef struct {
 } Member;
 
 INLINE int is_running(const Member *member) { return member->active && member->status == OK; }
+
+typedef struct {
+  const scalar *pool;
+  const int *tables;
+  real *own; /* The present input, then the member's parameters, then its modes. */
+} Constants;
 
 INLINE real dot(const real *a, const real *b, count n) {
   real sum = S(0);

@@ -13,6 +13,7 @@ from torchcdm.engines.eager import TorchdiffeqEngine
 from torchcdm.engines.rates import fastest_rate
 from torchcdm.engines.tangent import Tangent
 from torchcdm.fields import System
+from torchcdm.fields.jumps import Places
 from torchcdm.fields.probes import nearby, noise
 from torchcdm.methods import Solver
 
@@ -41,10 +42,10 @@ def verify_derivatives(
     if system.inputs is not None:  # Only the present row is needed.
         system, t = replace(system, inputs=system.inputs[int(t) : int(t) + 1]), 0
     start = Tangent.start(x, frame, state.coefficients[0])
-    events = kernel.task.events
+    events, jumps = kernel.task.events, kernel.task.jumps
     g = x.new_empty(len(x), len(kernel.source.shape.directions))
     found, _ = kernel(Members.of(system, x), solver, start, [(t, 0.0)], event_values=g)
-    parts = [found.x, *([found.frame[..., -1:]] if k else []), *([g] if events else [])]
+    parts = [found.x, *([found.frame[..., -1:]] if k else []), *_watched(kernel, g)]
 
     def eager(error: float = 0.0) -> list[Tensor]:
         time = t * (1 + system.problem.clock_error(error))
@@ -52,6 +53,8 @@ def verify_derivatives(
         last_column = kernel.task.velocities(stability, frame[..., -1:])[:1] if k else []
         times = x.new_full((len(x),), time)
         values = [events.function(times, x * (1 + error), system.params)] if events else []
+        if jumps is not None and jumps.resets is not None:
+            values.append(jumps.resets.events(Places(times, x * (1 + error), system.params)))
         return [stability.value, *last_column, *values]
 
     eps = kernel.source.eps
@@ -60,6 +63,13 @@ def verify_derivatives(
         if not _is_close(fused, exact, tolerance):
             spread = max(_size(eager(count * eps)[part] - exact) for count in _ROUND_OFFS)
             _require_close(fused, exact, tolerance, slack=2 * spread)
+
+
+def _watched(kernel: Kernel, g: Tensor) -> list[Tensor]:
+    """Of a kernel's event values, those of the task and those of the resets, if there are any."""
+    events, resets = kernel.task.events, kernel.source.shape.jumps.resets
+    own = 0 if events is None else len(events.directions)
+    return [part for part in (g[:, :own], g[:, own : own + resets]) if part.numel()]
 
 
 def rehearse(

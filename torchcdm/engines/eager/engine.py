@@ -111,7 +111,7 @@ class TorchdiffeqEngine(Engine):
     def advance(
         self, state: Tangent, t: float, span: float, tick: Tick | None = None
     ) -> tuple[Tangent, Growth]:
-        if self.task.events is not None:
+        if self.task.directions:
             return self._memberwise(state, t, span).run(tick)
         size, k, c = state.coefficients.shape
         total, tally = state.x.new_zeros(size, 2 * k + c + self.task.sums(k)), Tally()
@@ -147,7 +147,7 @@ class TorchdiffeqEngine(Engine):
         """By dense output, if each member can have its own steps at no great cost."""
         is_cheap = self._scattered.mixes_times or len(state.x) == 1
         has_dense_output = can_step_apart(self._stepper.method) and is_cheap and not self._graph
-        if self.task.events is None and not has_dense_output:
+        if not self.task.directions and not has_dense_output:
             return super().sample(state, t, times, tick)
         passage = self._memberwise(state, t, float(times[-1]) - t)
         x = passage.sample_at((times.cpu().double() - t).abs())
@@ -173,7 +173,7 @@ class TorchdiffeqEngine(Engine):
             steps is not None and steps * self._stepper.method.evaluations < _TRACE_IN_EVALUATIONS
         )
         looped = system.plan.style == "loop" and len(self._example[0]) > _MOST_LOOPED_MEMBERS
-        if is_short or looped or system.plan.clock is int:
+        if is_short or looped or self.task.directions or system.plan.clock is int:
             return None
         return replayed(self._derivative, system, *self._example)
 

@@ -13,13 +13,15 @@ from torch import Tensor
 from torchcdm.engines import events as rules
 from torchcdm.engines.eager.adaptive import absolute_tolerance
 from torchcdm.engines.eager.crossings import CrossingSearch
+from torchcdm.engines.eager.jumps import Arrival, Meeting, PiecewiseField, Stalled
 from torchcdm.engines.eager.own_steps import OwnStepper, Steps
 from torchcdm.engines.eager.passage import Stepper
 from torchcdm.engines.events import Crossings
+from torchcdm.engines.jumps import require_valid_resets
 from torchcdm.engines.tangent import Growth, Tangent, Tick
 from torchcdm.fields.scattered import ScatteredField
 from torchcdm.methods import Iteration, Method, Tableau, control
-from torchcdm.status import Status
+from torchcdm.status import Stall, Status
 
 
 def can_step_apart(method: Method) -> bool:
@@ -46,6 +48,9 @@ class _Pace(ABC):
     def move_on(self, steps: Steps) -> None:
         self.time[steps.member] = steps.end
 
+    def stall(self, members: Tensor | int, cause: Stall) -> None:
+        self.status[members], self.control[members, 0] = Status.STALLED, -cause
+
 
 class _EvenPace(_Pace):
     def __init__(self, stepper: Stepper, state: Tangent, span: float, count: int) -> None:
@@ -63,13 +68,12 @@ class _EvenPace(_Pace):
         return torch.ones_like(steps.member, dtype=torch.bool)
 
     def move_on(self, steps: Steps) -> None:
-        member, events = steps.member, self._stepper.packing.task.events
+        member, events = steps.member, len(self._stepper.packing.task.directions)
         is_cut = steps.end < self.plan(member)[0]
         self._taken[member] += ~is_cut
         self._cuts[member] = (self._cuts[member] + 1) * is_cut
-        if events is not None:
-            most = rules.MOST_CROSSINGS_IN_STEP * len(events.directions)
-            self.status[self._cuts >= most] = Status.STALLED
+        if events:
+            self.stall(self._cuts >= rules.MOST_CROSSINGS_IN_STEP * events, Stall.PILE_UP)
         super().move_on(steps)
 
 
@@ -149,7 +153,15 @@ class MemberwisePassage:
                 "method, such as 'dopri5' or 'rk4'."
             )
         self._packing, self._start, self._span = stepper.packing, state, abs(span)
-        self._own = OwnStepper(stepper, field, t, span)
+        task, self._heading = stepper.packing.task, math.copysign(1, span)
+        if task.jumps is not None:
+            pieces = PiecewiseField(task.jumps, t, state.x.nan_to_num(1), self._heading)
+        self._own = OwnStepper(stepper, field if task.jumps is None else pieces, t, span)
+        # Each event's greatest value since it last fired, and the crowded events in a row.
+        self._peaks = torch.zeros(
+            len(state.x), len(task.directions), dtype=torch.float64, device="cpu"
+        )
+        self._crowded = [0] * len(state.x)
         count = stepper.problem.steps(stepper.solver, span)
         self._pace = (
             _AdaptivePace(stepper, state, span)
@@ -185,25 +197,55 @@ class MemberwisePassage:
         return Crossings.joined(self._crossings)
 
     def _attempt(self, member: Tensor) -> None:
-        pace, events = self._pace, self._packing.task.events
+        pace, task = self._pace, self._packing.task
         steps = self._own.take(member, pace.time[member], *pace.plan(member), self._y[member])
-        search = None if events is None else CrossingSearch(events, self._own, steps)
-        accepted = pace.judge(steps, self._own, search)
-        fired = None if search is None else search.stop_at_crossings(accepted)[accepted]
-        steps = steps if accepted.all() else steps[accepted]
-        pace.move_on(steps)
+        search = CrossingSearch(task, self._own, steps) if task.directions else None
+        accepted, lengths = pace.judge(steps, self._own, search), steps.length.clone()
+        fired = None if search is None else search.stop_at_crossings(accepted)
+        taken = steps if accepted.all() else steps[accepted]
+        pace.move_on(taken)
         if self._samples is not None:
-            self._write_samples(steps, *self._samples)
-        y = steps.z if fired is None or not fired.any() else self._pass_crossings(steps, fired)
-        self._orthonormalise(steps.member, y)
+            self._write_samples(taken, *self._samples)
+        if search is not None and fired is not None:
+            self._record_crossings(steps, fired)
+            self._pass_jumps(steps, accepted, lengths, search, fired)
+        self._orthonormalise(taken.member, steps.z[accepted])
 
-    def _pass_crossings(self, steps: Steps, fired: Tensor) -> Tensor:
-        """The packed states that go on from steps which have ended on the events that `fired`."""
+    def _record_crossings(self, steps: Steps, fired: Tensor) -> None:
         rows, event = fired.nonzero().unbind(1)
-        t = self._own.clock(steps.end[rows]).to(self._start.control)
-        member, event = steps.member[rows].to(t.device), event.to(t.device)
-        self._crossings.append(Crossings(t, steps.z[rows, : self._own.n], member, event))
-        return steps.z
+        if len(rows):
+            t = self._own.clock(steps.end[rows]).to(self._start.control)
+            member, event = steps.member[rows].to(t.device), event.to(t.device)
+            self._crossings.append(Crossings(t, steps.z[rows, : self._own.n], member, event))
+
+    def _pass_jumps(
+        self, steps: Steps, accepted: Tensor, lengths: Tensor, search: CrossingSearch, fired: Tensor
+    ) -> None:
+        """Change the ends of the steps that have met a surface of the system, or slide on one."""
+        field, events = self._own.field, self._packing.task.events
+        if not isinstance(field, PiecewiseField):
+            return
+        own = slice(0 if events is None else len(events.directions), None)
+        # A step too short to be refused for its bulge has not shown that a guard got clear of zero.
+        peaks = self._peaks[steps.member].maximum(search.before)
+        self._peaks[steps.member] = peaks.masked_fill(fired & search.is_unresolved[:, None], 0)
+        slides = field.modes.sliding[steps.member].any(1).cpu()
+        for row in (accepted & (fired[:, own].any(1) | slides)).nonzero()[:, 0].tolist():
+            member = int(steps.member[row])
+            at = Arrival(
+                t=self._own.clock(steps.end[row, None]),
+                h=self._heading * float(lengths[row]),
+                fired=fired[row, own],
+                g=search.after[row, own],
+                rise=search.rise[row, own],
+                noise=search.noise[row, own],
+                peaks=self._peaks[member, own],
+            )
+            meeting = Meeting(field, self._packing, member, steps.z[row].clone(), at)
+            try:
+                steps.z[row], self._crowded[member] = meeting.passed(self._crowded[member])
+            except Stalled as stalled:
+                self._pace.stall(member, stalled.cause)
 
     def _write_samples(self, steps: Steps, elapsed: Tensor, x: Tensor) -> None:
         first = torch.searchsorted(elapsed, steps.start, right=True)
@@ -235,4 +277,5 @@ class MemberwisePassage:
             status=self._pace.status.to(start.status),
             control=self._pace.control.to(start.control),
         )
+        require_valid_resets(state.stalls)
         return state, Growth(self._growth.to(x.dtype), *self._coefficients.shape[1:])

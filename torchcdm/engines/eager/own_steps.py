@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcdm.engines.eager.jumps import PiecewiseField
 from torchcdm.engines.eager.passage import Stepper
 from torchcdm.fields.layout import widest
 from torchcdm.fields.scattered import Points, ScatteredField
@@ -42,7 +43,9 @@ class Steps:
 class OwnStepper:
     """Takes given steps of a tableau or of a map, within one span of time."""
 
-    def __init__(self, stepper: Stepper, field: ScatteredField, t: float, span: float) -> None:
+    def __init__(
+        self, stepper: Stepper, field: ScatteredField | PiecewiseField, t: float, span: float
+    ) -> None:
         self._packing, self.field, self._t, self._span = stepper.packing, field, t, span
         method = stepper.method
         self.tableau = method if isinstance(method, Tableau) else None

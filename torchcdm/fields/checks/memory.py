@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchcdm.fields.checks.leaves import is_training, with_leaves
+from torchcdm.fields.facts import Facts, Switches
 from torchcdm.fields.system import Plan, System
 
-Memory = dict[Hashable, tuple[Plan, int]]
-"""Plans that passed the checks, each with a count of its uses."""
+Memory = dict[Hashable, tuple[Plan, int, Facts]]
+"""Plans that passed the checks, each with a count of its uses, and the facts of the last one."""
 
 
 class ModuleMemory:
@@ -32,8 +33,11 @@ class ModuleMemory:
         for size in (len(x),) if len(x) == 1 else (len(x), None):
             if (self._key, size) not in self._memory:
                 continue
-            plan, uses = self._memory[self._key, size]
+            plan, uses, facts = self._memory[self._key, size]
             system = replace(self._system.with_plan(plan), earlier_calls=uses)
+            # A field without jumps is searched for them again only when its uses have doubled.
+            if facts.switches == Switches() and uses.bit_count() > 1:
+                system.facts.switches = facts.switches
             with suppress(Exception):  # Its context may have changed shape. Read it again.
                 if not torch.is_grad_enabled():  # Otherwise the search for leaves calls it.
                     rows = slice(plan.size or 2)
@@ -56,4 +60,4 @@ class ModuleMemory:
     def remember(self, checked: System) -> None:
         # One member cannot show whether the field holds a context for each, or couples its rows.
         size = 1 if len(self._x) == 1 else checked.plan.size
-        self._memory[self._key, size] = checked.plan, self._uses + 1
+        self._memory[self._key, size] = checked.plan, self._uses + 1, checked.facts

@@ -13,13 +13,13 @@ from torchcdm.aliases import FieldLike
 from torchcdm.errors import FieldError, suggest
 from torchcdm.fields.equations import SDE, is_torchsde
 from torchcdm.fields.layout import State
-from torchcdm.fields.markers import Field, Map, require_callable
+from torchcdm.fields.markers import Field, Hybrid, Map, require_callable
 from torchcdm.fields.model.copying import Copier
 from torchcdm.fields.model.noisy import NoisyEquation
 from torchcdm.fields.model.recurrent import Recurrent, recurrent_step
 from torchcdm.fields.model.signatures import Signature
 from torchcdm.fields.model.terms import Equation
-from torchcdm.problems import Flow, IteratedMap, Problem
+from torchcdm.problems import Flow, HybridFlow, IteratedMap, Problem
 from torchcdm.problems.grid import OnGrid
 
 
@@ -37,13 +37,28 @@ class Model:
         copier = Copier(dtype, device)
         function = copier.model(field)
         self.originals = copier.originals
-        while isinstance(function, Field | Map):
+        self.parts: dict[str, Model] = {}  # The event and the reset of a Hybrid.
+        while isinstance(function, Field | Map | Hybrid):
             if isinstance(function, Field):
                 self.batched = self.batched if function.batched is None else function.batched
                 function = function.f
+            elif self.parts or (isinstance(function, Hybrid) and self.problem != Flow()):
+                raise FieldError(
+                    "a Hybrid takes one flow, and cannot hold or be part of a Map or another "
+                    "Hybrid. For several resets, give its event several entries."
+                )
+            elif isinstance(function, Hybrid):
+                self.problem = HybridFlow()
+                self.parts = {
+                    "event": self._part(function.event, varied),
+                    "reset": self._part(function.reset, [*varied, "fired"]),
+                }
+                function = function.flow
             else:
                 self.problem = IteratedMap()
                 self.inputs, function = function.inputs, function.step
+        varied = [name for name in varied if not self.part_with(name) or _has(function, name)]
+        self.varied = frozenset(varied)
         self.equation = _equation_of(function, self.problem, frozenset(varied))
         if self.equation is not None:
             function = self.equation
@@ -99,8 +114,14 @@ class Model:
         model.problem = problem
         return model
 
+    def part_with(self, name: str) -> "Model | None":
+        """The event or the reset, if it has this varied parameter."""
+        return next((part for part in self.parts.values() if name in part.varied), None)
+
     def default(self, name: str) -> object:
         """The value that a varied parameter has in the field itself."""
+        if name not in self.varied and (part := self.part_with(name)):
+            return part.default(name)
         if name in self.keywords:
             return self.arguments[name].default
         return getattr(*self.slots[name][0])
@@ -135,6 +156,10 @@ class Model:
         code = function.__code__ if isinstance(function, FunctionType) else type(function)
         return hash((code, self.switches))
 
+    def _part(self, function: FieldLike, varied: Iterable[str]) -> "Model":
+        own = [name for name in varied if _has(function, name)]
+        return Model(function, self.dtype, self.device, own)
+
     def _slots(self, name: str) -> list[tuple[object, str]]:
         """The objects that hold an attribute with this dotted name. Each term may have its own."""
         if self.equation is None:
@@ -168,6 +193,8 @@ def _equation_of(function: FieldLike, problem: Problem, varied: frozenset[str]) 
         raise FieldError(
             f"{type(function).__name__} has continuous time, so it is no Map: drop that."
         )
+    if isinstance(problem, HybridFlow):
+        raise FieldError(f"a Hybrid takes an ordinary flow, but got {type(function).__name__}.")
     return NoisyEquation(function, varied)
 
 
@@ -181,6 +208,13 @@ def _slot(owner: object, name: str) -> tuple[object, str] | None:
     if path and not isinstance(holder, nn.Module):
         raise ValueError(f"{name!r} cannot be varied, since {path[-1]!r} is not an nn.Module.")
     return holder, attribute
+
+
+def _has(function: FieldLike, name: str) -> bool:
+    """Whether it has a keyword, or an attribute, of this dotted name."""
+    if name in Signature.of(function, frozenset()).arguments:
+        return True
+    return name != "fired" and _slot(getattr(function, "__self__", function), name) is not None
 
 
 def _own(function: FieldLike, attributes: list[str]) -> FieldLike:
