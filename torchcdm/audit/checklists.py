@@ -76,7 +76,10 @@ class Checklist(ABC):
 class FlowChecklist(Checklist):
     """A flow's errors come mostly from its solver."""
 
-    jumps = FlowJumps()
+    jumps = FlowJumps(
+        " Or write it with sign, floor, or a comparison and where, with no Python branch or "
+        "detach, and use an explicit Runge–Kutta method."
+    )
     signs = FlowSignTest()
 
     def check_step_in_advance(

@@ -129,13 +129,15 @@ class JumpSearch(ABC):
 class FlowJumps(JumpSearch):
     """Surfaces in state space on which a flow's velocity jumps."""
 
+    def __init__(self, advice: str = "") -> None:
+        """`advice` is a sentence on how to have such a jump located, if it can be."""
+        self._advice = advice
+
     def _reason(self, variable: int, t: float) -> str:
         return (
             f"The orbit crosses a surface on which the field jumps, in variable {variable} near "
             f"t={t:.4g}. This run could not locate it, so the tangent vectors and their exponents "
-            "cannot be trusted. Write it with sign, floor, or a comparison and where, with no "
-            "Python branch, and use an explicit Runge–Kutta method. Or smooth it, as with "
-            "tanh(x / width) for sign(x)."
+            f"cannot be trusted. Smooth it, as with tanh(x / width) for sign(x).{self._advice}"
         )
 
     def _samples(self, record: RecordedRun, members: Tensor, chords: int) -> int:

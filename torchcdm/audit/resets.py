@@ -28,7 +28,7 @@ class MapResets(JumpSearch):
             f"The map takes small steps and then resets variable {variable} at a threshold, near "
             f"step {t:.0f}. Autograd does not see that a neighbour jumps at another step, so the "
             "exponents are not those of the spiking or impacting system that the map steps "
-            "through. Use the map from one reset to the next, or smooth the reset."
+            "through. Write that system as Hybrid(flow, event, reset), or smooth the reset."
         )
 
     def _samples(self, record: RecordedRun, members: Tensor, chords: int) -> int:

@@ -220,7 +220,7 @@ class Tally:
 class Engine(ABC):
     name: str
     system: System
-    task: Task
+    task: Task = Task()
     solver: Solver
 
     @property
