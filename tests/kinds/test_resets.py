@@ -145,9 +145,7 @@ def test_uncoupled_neurons_that_fire_together_each_keep_their_own_phase(engine):
 
 
 def test_kicks_at_given_times_each_fire_once_though_spans_end_on_them():
-    kicked = cdm.Hybrid(
-        lambda x: -x, lambda t, x: torch.sin(math.tau * (t + 0.5)), lambda x: 2 * x
-    )
+    kicked = cdm.Hybrid(lambda x: -x, lambda t, x: torch.sin(math.tau * (t + 0.5)), lambda x: 2 * x)
     found = cdm.lyapunov_spectrum(kicked, [1.0], 64, transient=0.1 * 30, t0=1.0, dt=0.02)
     assert found.exponents.item() == pytest.approx(math.log(2) - 1, abs=1e-7)
 
@@ -233,7 +231,9 @@ def test_a_sweep_varies_the_reset_and_its_folder_knows_the_event(tmp_path):
     grid, start = {"d": [-16.0, -10.0]}, [-56.0, -112.0]
     found = cdm.sweep(NEURON, start, 3000, grid, out=tmp_path)
     assert found.exponents[:, 0].tolist() == pytest.approx([0.0985, 0], abs=0.006)
-    assert torch.equal(cdm.sweep(NEURON, start, 3000, grid, out=tmp_path).exponents, found.exponents)
+    assert torch.equal(
+        cdm.sweep(NEURON, start, 3000, grid, out=tmp_path).exponents, found.exponents
+    )
     with pytest.raises(ValueError, match="field"):
         other = cdm.Hybrid(izhikevich, lambda s: 25 - s[0], spike)
         cdm.sweep(other, start, 3000, grid, out=tmp_path)

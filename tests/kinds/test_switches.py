@@ -37,7 +37,7 @@ def stick_slip(sign):
 
 
 def sprott_more(sign):
-    return lambda s: stack([s[1], -s[0] - sign(s[2]) * s[1], s[1] ** 2 - (-s[0] ** 2).exp()])
+    return lambda s: stack([s[1], -s[0] - sign(s[2]) * s[1], s[1] ** 2 - (-(s[0] ** 2)).exp()])
 
 
 def jacobian(field, x0, duration, **options):
@@ -68,7 +68,10 @@ def test_a_block_that_sticks_is_at_rest_even_on_the_edge_of_its_zone():
 
 @pytest.mark.parametrize(
     ("system", "start"),
-    [(stick_slip, [0.85539847, -0.39125834, 0.0]), (sprott_more, [-1.3396906, -0.21238338, 0.32982163])],
+    [
+        (stick_slip, [0.85539847, -0.39125834, 0.0]),
+        (sprott_more, [-1.3396906, -0.21238338, 0.32982163]),
+    ],
 )
 def test_a_jump_is_the_limit_of_its_smoothed_forms(system, start):
     def smoothed(s, width=1.0):

@@ -6,6 +6,8 @@ from torchcdm.problems.iterated import IteratedMap
 from torchcdm.problems.problem import Problem
 from torchcdm.problems.stochastic import Stochastic
 
-PROBLEMS: dict[str, type[Problem]] = {kind.name: kind for kind in (Flow, HybridFlow, IteratedMap, Stochastic)}
+PROBLEMS: dict[str, type[Problem]] = {
+    kind.name: kind for kind in (Flow, HybridFlow, IteratedMap, Stochastic)
+}
 
 __all__ = ["PROBLEMS", "Flow", "HybridFlow", "IteratedMap", "Problem", "Stochastic"]

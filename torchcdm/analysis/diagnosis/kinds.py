@@ -268,7 +268,12 @@ class NoisyKind(FlowKind):
         return frequency, frequency
 
 
-_KINDS: dict[str, Kind] = {"flow": FlowKind(), "hybrid": HybridKind(), "map": MapKind(), "SDE": NoisyKind()}
+_KINDS: dict[str, Kind] = {
+    "flow": FlowKind(),
+    "hybrid": HybridKind(),
+    "map": MapKind(),
+    "SDE": NoisyKind(),
+}
 
 
 def kind_of(problem: Problem) -> Kind:

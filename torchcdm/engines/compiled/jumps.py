@@ -44,7 +44,9 @@ class JumpShape:
     @property
     def functions(self) -> dict[str, tuple[str, ...]]:
         functions = dict(_OF_ANY_JUMPS) if self.guards else {}
-        return functions | (_OF_SWITCHES if self.stairs else {}) | (_OF_RESETS if self.resets else {})
+        return (
+            functions | (_OF_SWITCHES if self.stairs else {}) | (_OF_RESETS if self.resets else {})
+        )
 
     @property
     def defines(self) -> dict[str, object]:
