@@ -254,3 +254,13 @@ def test_the_rows_of_a_table_can_be_confirmed_as_members_or_joined(command, here
     assert members.err == system.err == ""
     assert members.data["exponents"] == unsaid.data["exponents"]
     assert system.data["exponents"] == [pytest.approx([-1, -1, -3, -3, -3, -3], abs=0.01)]
+
+
+def test_a_hybrid_that_a_file_builds_is_diagnosed(command, here):
+    (here / "neuron.py").write_text(
+        "import torch, torchcdm\n"
+        "neuron = torchcdm.Hybrid(lambda v: 1.5 - v, lambda v: 1 - v, torch.zeros_like)\n"
+    )
+    (here / "rest.csv").write_text("0\n")
+    run = command("diagnose neuron.py:neuron --x0 rest.csv --duration 200")
+    assert run.code == 0 and f"period {math.log(3):.5g}" in run.out

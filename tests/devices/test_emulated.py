@@ -150,6 +150,27 @@ def test_a_warp_samples_orbits_and_finds_crossings_across_pauses(options, emulat
             assert_close(results("fused"), expected, 1e-7)
 
 
+def test_a_warp_passes_resets_and_slides(emulator):
+    network, x = mlp(F64, width=12)
+    x = x[:2].abs().clamp(max=0.9)
+    first = torch.eye(x.shape[1], dtype=F64)[0]
+
+    def flow(x):
+        return 2 + network(x) / 4 - 3 * first * (x - 0.5).sign()
+
+    neurons = cdm.Hybrid(flow, lambda x: 1 - x, lambda x, fired: torch.where(fired, 0, x + 0.05))
+
+    def results(engine):
+        path = cdm.FrameEvolution(neurons, "linear", dt=0.125, engine=engine)(x, [0, 0.75])
+        return path.x, path.frame
+
+    with torch.no_grad():
+        expected = results("torchdiffeq")
+        with emulator.serving():
+            for emulator.backwards in (False, True):
+                assert_close(results("fused"), expected, 1e-7)
+
+
 def test_threads_have_their_own_parameters_and_inputs(emulator):
     x, rho = torch.randn(131, 3, dtype=F64), torch.linspace(10, 30, 131)
     driven = cdm.Map(lambda u, h: (h.roll(1, -1) + u).tanh() + h / 2, torch.randn(11, 131, 3))

@@ -183,6 +183,7 @@ class MemberwisePassage:
         self._samples = elapsed, x
         return x
 
+    @torch.no_grad()
     def run(self, tick: Tick | None) -> tuple[Tangent, Growth]:
         pace = self._pace
         while len(
