@@ -48,6 +48,14 @@ def adaptive_ftle(s):
     return cdm.ftle_field(s.net, s.x, 1)
 
 
+@covers("Hybrid")
+def jumps(s):
+    """It passes a switch, and then a reset."""
+    neuron = cdm.Hybrid(lambda v: 2 - v + (v > 0.8), lambda v: 1 - v, lambda v: v / 4)
+    start = torch.tensor([0.7]).to(**s.like)
+    return cdm.ftle_field(neuron, start, 0.25, dt=0.125, engine="torchdiffeq")
+
+
 @covers("Map")
 def recurrent_spectra(s):
     results = []
