@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchcdm.aliases import FieldLike
 from torchcdm.fields import Memory
 from torchcdm.fields.markers import require_callable
+from torchcdm.fields.model.owners import being_loaded, being_saved, below, held_elsewhere
 from torchcdm.methods import Solver
 
 _CALLS_BETWEEN_AUDITS = 100  # Training can outgrow dt, but auditing every step would slow it.
@@ -21,6 +22,9 @@ class FieldModule(nn.Module):
 
     A pickle holds the settings by their public names, as plain values. It holds no private class,
     so those can change without breaking users' checkpoints.
+
+    The field is a submodule, but it is only borrowed. Where a module above holds its weights too,
+    that module's `state_dict` is the same with this one as without it.
     """
 
     field: FieldLike
@@ -40,10 +44,44 @@ class FieldModule(nn.Module):
         if name == "field":
             require_callable("field", value)
             if not isinstance(value, nn.Module):
-                self._modules.pop("field", None)
+                vars(self)["_modules"].pop("field", None)
         super().__setattr__(name, value)  # type: ignore[arg-type]
         if name == "field":
             self._forget_field()
+
+    @property
+    def _modules(self) -> dict[str, nn.Module | None]:
+        """Without a field that holds this very module, round which torch would recurse for ever."""
+        children = vars(self)["_modules"]
+        field = children.get("field")
+        if field is None or all(part is not self for part in below(field)):
+            return children
+        return {name: child for name, child in children.items() if child is not field}
+
+    @_modules.setter
+    def _modules(self, children: dict[str, nn.Module | None]) -> None:
+        vars(self)["_modules"] = children
+
+    def state_dict(self, *args: object, **options: object) -> dict[str, Tensor]:  # type: ignore[override]
+        """As for any module, less the weights that a module above this one saves too.
+
+        Args:
+            *args: those of `nn.Module.state_dict`.
+            **options: its keywords.
+        """
+        state = super().state_dict(*args, **options)  # type: ignore[call-overload]
+        if (root := being_saved(state)) is not None:
+            for name in held_elsewhere(self, root, borrowers=FieldModule):
+                state.pop(f"{options['prefix']}{name}", None)
+        return state
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """A weight that is loaded elsewhere may be missing here, or be here a second time."""
+        if (root := being_loaded()) is not None:
+            shared = held_elsewhere(self, root, borrowers=FieldModule)
+            for name in shared.keys() & nn.Module.state_dict(self, keep_vars=True).keys():
+                state.setdefault(prefix + name, shared[name])
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._in_saved_form(super().__getstate__())

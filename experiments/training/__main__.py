@@ -2,10 +2,10 @@
 
 from experiments.common import save
 from experiments.runner import run_configs
-from experiments.training import cycle, moons, recall
+from experiments.training import cycle, lorenz, moons, recall
 from experiments.training.study import columns, summary
 
-EXPERIMENTS = {"cycle": cycle.run, "moons": moons.run, "recall": recall.run}
+EXPERIMENTS = {"cycle": cycle.run, "lorenz": lorenz.run, "moons": moons.run, "recall": recall.run}
 
 
 def save_study(folder, config, figure, rows, dpi):

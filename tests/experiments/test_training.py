@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from experiments.benchmarks import instant
 from experiments.benchmarks import training as benchmark
 from experiments.runner import CONFIGS, read
 from experiments.training import cycle, moons
@@ -50,13 +51,13 @@ def test_a_straight_boundary_is_robust_up_to_each_point_s_margin():
     assert moons.accuracies(lambda x: x[..., 0], x, labels, [0, 0.2, 0.7]) == [0.75, 0.5, 0.25]
 
 
-@pytest.mark.parametrize("name", ["cycle", "moons", "recall"])
+@pytest.mark.parametrize("name", ["cycle", "lorenz", "moons", "recall"])
 def test_a_short_run_of_each_study_gives_finite_numbers(name):
     run, settings = read(CONFIGS / "training" / f"{name}.toml", EXPERIMENTS)
     assert len(settings["seeds"]) >= 5
     weights = {method: values[:1] for method, values in settings["weights"].items()}
     short = {"seeds": [0], "tuning_seeds": [1], "weights": weights, "steps": 2, "duration": 0.1}
-    short |= {"width": 8, "radii": [0]}
+    short |= {"width": 8, "radii": [0], "fitting_steps": 2, "orbits": 4, "transient": 0.02}
     _, rows = run(**{key: short.get(key, value) for key, value in settings.items()})
     assert {row["method"] for row in rows} > set(weights)
     assert all(math.isfinite(v) for row in rows for v in row.values() if not isinstance(v, str))
@@ -79,6 +80,14 @@ def test_a_bad_config_is_explained(old, new, message, tmp_path, capsys):
     with pytest.raises(SystemExit):
         main([str(config), "--out", str(tmp_path)])
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("penalty", instant.PENALTIES)
+def test_the_losses_that_are_timed_together_are_the_same(penalty):
+    _, losses = instant.losses((3, 8, 3), torch.nn.Tanh, penalty)
+    x = torch.randn(9, 3)
+    own, *by_hand = (loss(x) for loss in losses)
+    torch.testing.assert_close(by_hand, [own, own])
 
 
 def test_the_benchmark_times_a_penalty_beside_odeint():

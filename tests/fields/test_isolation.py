@@ -120,11 +120,11 @@ def test_noise_that_is_frozen_or_switched_off_is_accepted():
 
 def test_a_layer_that_returns_to_training_mode_is_refused_unchanged():
     net = mlp(nn.BatchNorm1d(8)).eval()
-    regularizer = cdm.StabilityRegularizer(lambda x: net(x), "volume")
-    regularizer(starts(4, 3))
+    evolve = cdm.FrameEvolution(lambda x: net(x))
+    evolve(starts(4, 3), [0.0])
     before = copy.deepcopy(net.train().state_dict())
     with pytest.raises(cdm.FieldError, match="BatchNorm1d"):
-        regularizer(starts(4, 3))
+        evolve(starts(4, 3), [0.0])
     torch.testing.assert_close(net.state_dict(), before, rtol=0, atol=0)
 
 

@@ -64,7 +64,7 @@ def test_training_lowers_the_penalty_and_never_uses_stale_weights(penalty):
         seeded(regularizer, x).backward()
         optimizer.step()
     fresh = cdm.StabilityRegularizer(network(), penalty, **OPTIONS[penalty])
-    fresh(x)
+    fresh(x), fresh(x)  # From its third call on, it is on the same engine.
     fresh.load_state_dict(regularizer.state_dict(), assign=True)
     assert list(regularizer.state_dict()) == [f"field.{name}" for name in model.state_dict()]
     assert seeded(fresh, x) == seeded(regularizer, x) < first

@@ -53,7 +53,8 @@ def test_a_setting_takes_effect(first, name, value):
     [
         ("target", math.nan, "target must be finite"),
         ("target", [1, 2], "Pass k=2"),
-        ("target", torch.ones(1, 1), "each target must be one real number"),
+        ("target", torch.ones(1, 2), "Pass k=2"),
+        ("target", [["a"]], "each target must be one real number"),
         ("horizon", 0, "horizon must be positive"),
         ("horizon", None, "needs a horizon"),
         ("penalty", "volume", "no use for horizon"),

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.compiler.refusal import Unfusable
+from torchcdm.fields import never_compiled
 from torchcdm.fields.tracing import storage
 
 
@@ -77,6 +78,7 @@ class _Joined(torch.autograd.Function):
         return torch.cat([like.new_zeros(0), *parts])
 
     @staticmethod
+    @never_compiled
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         parts = cotangents[0].split([shape.numel() for shape, *_ in ctx.forms])
         gradients = []

@@ -26,7 +26,7 @@ class Frames(NamedTuple):
     """A frame at each time of each orbit."""
 
     frame: Tensor  # (T, B, n, k)
-    directions: Tensor  # Its columns at unit length.
+    rates: Tensor  # Of each column, (T, B, k).
     rate_integrals: Tensor  # ∫ r dt of each column, (T, B, k).
     volume: Tensor  # (T, B)
 
@@ -83,7 +83,7 @@ class Dynamics(FrameDynamics):
         log_volume = path.log_volume - shifts.sum(-1) + lengths.log().sum(-1)
         return Frames(
             frame=path.directions * new_lengths[..., None, :],
-            directions=path.directions,
+            rates=path.rates.of_columns(path.directions),
             rate_integrals=path.rate_integrals,
             volume=log_volume.exp(),
         )
@@ -97,7 +97,7 @@ class Dynamics(FrameDynamics):
         hermitian = (unit_rho + unit_rho.mH) / 2
         return Densities(
             rho=hermitian * trace[..., None, None],
-            rate=(mixture.shares * path.rates(path.directions)).sum(-1),
+            rate=path.rates.of_mixture(path.directions, mixture.shares),
             rate_integral=mixture.rate_integral,
         )
 
@@ -134,7 +134,7 @@ class Orthonormalized(FrameDynamics):
     def frames(self, path: Transport, lengths: Tensor) -> Frames:
         return Frames(
             frame=path.basis,
-            directions=path.basis,
+            rates=path.rates.of_basis(path.basis),
             rate_integrals=path.basis_rate_integrals,
             volume=torch.ones_like(path.log_volume),
         )

@@ -11,13 +11,15 @@ from torch.linalg import vector_norm
 from torchcdm.aliases import ArrayLike, FieldLike, StateLike
 from torchcdm.audit import audit_path
 from torchcdm.density.dynamics import FrameDynamics, density_dynamics, frame_dynamics
+from torchcdm.density.generator import WHOLE
 from torchcdm.density.paths import DensityPath, FramePath
 from torchcdm.density.starts import density_factor, read_density, read_frame
 from torchcdm.density.transport import Transport, transport
 from torchcdm.errors import checked_keywords
 from torchcdm.field_module import FieldModule
-from torchcdm.fields import System, bind, own_modes
+from torchcdm.fields import System, bind, never_compiled, own_modes
 from torchcdm.fields.layout import State, read_times
+from torchcdm.fields.model.sharding import with_whole_weights
 from torchcdm.methods import SolverOptions
 
 
@@ -65,8 +67,15 @@ class _Evolution(FieldModule):
 
     def _bind(self, x0: StateLike, t: ArrayLike) -> tuple[System, Tensor, list[float]]:
         times = read_times(t)
-        system, x = bind(self.field, x0, times[0], memory=self._memory)
-        system.require_flow(type(self).__name__)
+        field, _ = with_whole_weights(self.field)
+        system, x = bind(field, x0, times[0], memory=self._memory)
+        if self._look_up(self.dynamics).generator != WHOLE:
+            system.problem.require_flow(
+                f"dynamics={self.dynamics!r}, which splits A into A₊ and A₋,",
+                "Use 'linear', 'normalized' or 'volume', or 'qr' for a frame.",
+            )
+        system.problem.require_times("t", times)
+        system.problem.require_direction(times[-1] - times[0])
         return system, x, times
 
     def _transport(
@@ -109,8 +118,11 @@ class FrameEvolution(_Evolution):
     `FramePath`, whose frame is (T, B, n, k). Every argument is also an attribute, which may be set
     between calls.
 
+    A `Map` takes `linear`, `normalized`, `volume` or `qr`, and whole steps as times. A rate is then
+    the logarithm of the next step's growth, and a mean rate is per step.
+
     Args:
-        field: the flow, called as f(t, x) or f(x).
+        field: a flow, called as f(t, x) or f(x), or a `Map`.
         dynamics: the name of G.
         adjoint: keep no graph of the steps, and take them again in the backward pass.
         **solver: `method`, `dt`, `rtol`, `atol` and `engine`, which is `torchdiffeq` by default.
@@ -130,6 +142,7 @@ class FrameEvolution(_Evolution):
     ) -> None:
         super().__init__(field, dynamics, adjoint, solver)
 
+    @never_compiled
     @checked_keywords
     @own_modes()
     def forward(self, x0: StateLike, t: ArrayLike, frame0: ArrayLike | None = None) -> FramePath:
@@ -155,12 +168,11 @@ class FrameEvolution(_Evolution):
         lengths = vector_norm(frame, dim=1)
         path = self._transport(dynamics, system, x, frame / lengths[:, None], times)
         evolved = dynamics.frames(path, lengths)
-        rates = path.rates(evolved.directions)
         return FramePath(
             *_orbits(path),
             frame=_for_user(path, evolved.frame),
-            rates=_for_user(path, rates),
-            mean_rates=_for_user(path, path.mean(evolved.rate_integrals, rates)),
+            rates=_for_user(path, evolved.rates),
+            mean_rates=_for_user(path, path.mean(evolved.rate_integrals, evolved.rates)),
             volume=_for_user(path, evolved.volume),
         )
 
@@ -176,8 +188,11 @@ class DensityEvolution(_Evolution):
     so ρ stays Hermitian and positive. Calling the module gives a `DensityPath`, whose ρ is
     (T, B, n, n). Every argument is also an attribute, which may be set between calls.
 
+    A `Map` takes `linear`, `normalized` or `volume`, and whole steps as times. Its rate is
+    ½ ln(Tr AρAᵀ/Tr ρ), for the next step.
+
     Args:
-        field: the flow, called as f(t, x) or f(x).
+        field: a flow, called as f(t, x) or f(x), or a `Map`.
         dynamics: `linear`, `normalized`, `stretch`, `rotation`, `volume` or `shear`.
         adjoint: keep no graph of the steps, and take them again in the backward pass.
         **solver: `method`, `dt`, `rtol`, `atol` and `engine`, which is `torchdiffeq` by default.
@@ -197,6 +212,7 @@ class DensityEvolution(_Evolution):
     ) -> None:
         super().__init__(field, dynamics, adjoint, solver)
 
+    @never_compiled
     @checked_keywords
     @own_modes()
     def forward(self, x0: StateLike, t: ArrayLike, rho0: ArrayLike | None = None) -> DensityPath:

@@ -145,6 +145,7 @@ def _broadcast(
 ) -> tuple[System, Tensor, Tensor]:
     if len(x) == 1 and len(start) > 1:
         system = replace(system, layout=replace(system.layout, batched=True))
+        system = system.select(x.new_zeros(len(start), dtype=torch.int64))
         x = x.expand(len(start), -1)
     if len(start) not in (1, len(x)):
         raise ValueError(

@@ -15,13 +15,13 @@ from torch.linalg import vector_norm
 
 from torchcdm.audit import RecordedRun, RecordingEngine
 from torchcdm.density.generator import SYMMETRIC, WHOLE, Generator
+from torchcdm.density.rates import RATES, Rates
 from torchcdm.engines import Growth, Tangent, Task, select_engine
 from torchcdm.engines.orthonormal import factor, is_lost, random_frame
 from torchcdm.engines.recompute import Recomputation
 from torchcdm.engines.tangent import Tally
 from torchcdm.fields import Stability, System
 from torchcdm.fields.layout import widest
-from torchcdm.fields.pointwise import Sample
 from torchcdm.methods import Solver
 from torchcdm.status import warn_of_failures
 
@@ -50,7 +50,7 @@ class Transport:
         log_volume: of the volume that the vectors span, had they started with unit lengths.
         basis: the vectors' Q, if they are independent.
         basis_rate_integrals: ∫ r dt of each column of Q.
-        trace_integral: ∫ Tr A dt, or NaN if it was not asked for.
+        trace_integral: ∫ Tr A dt, which for a map is Σ ln|det A|, or NaN if it was not asked for.
     """
 
     system: System
@@ -66,13 +66,9 @@ class Transport:
     basis_rate_integrals: Tensor
     trace_integral: Tensor
 
-    def rates(self, columns: Tensor) -> Tensor:
-        """r = Re u†Au for unit columns u, (T, B, n, c), along the orbits."""
-        parts = torch.cat([columns.real, columns.imag], -1) if columns.is_complex() else columns
-        points = Sample.along(self.system, self.times, self.x, self.x.shape[:2])
-        terms = points.map(_quadratic_form, parts)
-        terms = terms.where(self.x.isfinite().all(-1, keepdim=True), 0)
-        return terms.unflatten(-1, (-1, columns.shape[-1])).sum(-2)
+    @property
+    def rates(self) -> Rates:
+        return RATES[self.system.problem.name](self.system, self.times, self.x)
 
     def mean(self, integral: Tensor, rates: Tensor) -> Tensor:
         """∫ r dt/(t − t₀), which at t₀ is the rate."""
@@ -111,7 +107,8 @@ def transport(
     The record is None if there is only one time.
     """
     copies = 2 if units.is_complex() else 1
-    start_frame, start_coefficients, start_log_volume = _factor_start(units)
+    fills_space = with_trace and not RATES[system.problem.name].trace_is_rate_of_volume
+    start_frame, start_coefficients, start_log_volume = _factor_start(units, fills_space)
     start = Tangent.start(x, start_frame, start_coefficients)
     spans_whole_space = start_frame.shape[1] == start_frame.shape[2]
     task = Task(
@@ -124,7 +121,7 @@ def transport(
     # A failed member's NaN is put back at the end, so that it cannot reach any gradient.
     frames = run.frames.nan_to_num(1)
     coefficients = run.coefficients.nan_to_num(1)
-    totals = Growth(run.sums.nan_to_num(0), *start_coefficients.shape[1:])
+    totals = Growth(run.sums.nan_to_num(0, torch.inf, -torch.inf), *start_coefficients.shape[1:])
     volume_growth = totals.logs[..., : copies * units.shape[2]].sum(-1) / copies
 
     if generator.keeps_lengths:  # The engine has integrated QᵀA₊Q, and v = Qc.
@@ -140,7 +137,7 @@ def transport(
         trace_integral = torch.full_like(volume_growth, torch.nan)
 
     vectors = frames @ coefficients
-    lengths = vector_norm(vectors, dim=-2, keepdim=True)  # A jump may flatten a vector to nothing.
+    lengths = vector_norm(vectors, dim=-2, keepdim=True)  # A jump or a step may flatten a vector.
     path = Transport(
         system=system,
         generator=generator,
@@ -221,10 +218,10 @@ def _running_sum(terms: Tensor) -> Tensor:
     return torch.stack([tally.add(term) for term in terms])
 
 
-def _factor_start(units: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _factor_start(units: Tensor, fills_space: bool) -> tuple[Tensor, Tensor, Tensor]:
     """A real orthonormal Q, the vectors' coefficients in it, and their log volume.
 
-    Q's first columns span the vectors.
+    Q's first columns span the vectors. With `fills_space`, it is square.
     """
     real = spanning = _as_real(units)
     if units.is_complex():
@@ -240,7 +237,7 @@ def _factor_start(units: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     diagonal = r.diagonal(0, 1, 2).where(independent[:, None], 1)
     log_volume = (diagonal.log().sum(1) / copies).where(independent, -torch.inf)
     # The gradient of dependent vectors may point out of their span.
-    if units.requires_grad and not independent.all():
+    if (units.requires_grad and not independent.all()) or (fills_space and count < length):
         frame = _completed(frame)
         return frame, frame.mT @ real, log_volume
     return frame, r[..., ::copies], log_volume
@@ -254,10 +251,6 @@ def _completed(frame: Tensor) -> Tensor:
     others = random_frame(length, length - count, 0, frame).expand(size, -1, -1)
     square, _ = factor(torch.cat([frame, others], 2))
     return square
-
-
-def _quadratic_form(stability: Stability, columns: Tensor) -> Tensor:
-    return (columns * stability.apply(columns)).sum(1)
 
 
 def _as_real(vectors: Tensor) -> Tensor:

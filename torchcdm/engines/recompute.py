@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import Node
 
-from torchcdm.fields import own_modes
+from torchcdm.fields import never_compiled, own_modes
 from torchcdm.fields.kernels.tf32 import without_tf32
 
 Segment = Callable[[list[Tensor], list[Tensor]], list[Tensor]]
@@ -53,6 +53,7 @@ class _Recomputed(torch.autograd.Function):
         return tuple(result.clone() for result in results)
 
     @staticmethod
+    @never_compiled
     def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
         graph = torch.is_grad_enabled()  # In a backward pass, that means create_graph=True.
         start = ctx.saved_tensors

@@ -7,6 +7,7 @@ are `model` (the private copy), `kernels` and `tracing`. Above it are `checks` a
 from torchcdm.fields.binding import bind
 from torchcdm.fields.checks.memory import Memory
 from torchcdm.fields.equations import SDE
+from torchcdm.fields.kernels.uncompiled import never_compiled
 from torchcdm.fields.markers import Field, Hybrid, Map
 from torchcdm.fields.pointwise import entropy_flow, sample, stability_matrix
 from torchcdm.fields.stability import Stability
@@ -22,6 +23,7 @@ __all__ = [
     "System",
     "bind",
     "entropy_flow",
+    "never_compiled",
     "own_modes",
     "sample",
     "stability_matrix",

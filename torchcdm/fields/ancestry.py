@@ -6,8 +6,8 @@ from torch import Tensor
 
 
 def leaves_behind(value: Tensor, state: Tensor) -> Iterator[Tensor]:
-    """The leaves of the graph of `value`, other than `state`."""
-    pending, seen = [value.grad_fn], set()
+    """The leaves of the graph of `value`, other than `state` and those behind it."""
+    pending, seen = [value.grad_fn], {state.grad_fn}
     if value.is_leaf and value.requires_grad and value is not state:
         yield value
     while pending:

@@ -13,21 +13,23 @@ from torchcdm.aliases import FieldLike, Params, StateLike
 from torchcdm.errors import FieldError
 from torchcdm.fields.checks.advice import explain
 from torchcdm.fields.checks.calling import CallFailed, find_calling
-from torchcdm.fields.checks.guards import LayerGuard, Unfit
+from torchcdm.fields.checks.guards import LayerGuard, NeedsHolding, Unfit
 from torchcdm.fields.checks.jacobian import find_route
 from torchcdm.fields.checks.leaves import is_training, with_leaves
 from torchcdm.fields.checks.memory import Memory, ModuleMemory
 from torchcdm.fields.checks.naming import warn_of_misleading_names
 from torchcdm.fields.checks.repeats import Repeat
 from torchcdm.fields.checks.rows import warn_of_interacting_rows
+from torchcdm.fields.checks.times import find_calling_with_times
+from torchcdm.fields.holding import PowerHold
 from torchcdm.fields.jumps import with_resets
 from torchcdm.fields.kernels.tf32 import without_tf32
 from torchcdm.fields.layout import Layout, read_state, widest
-from torchcdm.fields.members import require_used, with_members
+from torchcdm.fields.members import require_used, with_members, with_own_times
 from torchcdm.fields.model import Model
 from torchcdm.fields.model.recurrent import Recurrent, check_input_order, check_recurrent
 from torchcdm.fields.probes import nearby
-from torchcdm.fields.system import Plan, System, until_the_call_ends
+from torchcdm.fields.system import OWN_TIME, Plan, System, until_the_call_ends
 from torchcdm.fields.tracing import Watch
 
 # Every leading axis of `points` counts points, so another axis cannot make them one system.
@@ -70,8 +72,13 @@ def bind_flat(
     remedy_for_rows: str | None = None,
     *,
     for_a_run: bool = False,
+    own_times: Tensor | None = None,
+    hold: type[PowerHold] = PowerHold,
 ) -> tuple[System, Tensor]:
-    """`bind` for a state that has been read already, and may have NaN members."""
+    """`bind` for a state that has been read already, and may have NaN members.
+
+    `own_times` (B,) is added to t for each member. `hold` is put on a field that needs it.
+    """
     if not isinstance(params, Mapping | None):
         raise TypeError(f"params must be a dict of names to values, but got {params!r:.80}.")
     model = Model(field, starts.dtype, starts.device, params or ())
@@ -85,36 +92,44 @@ def bind_flat(
         check_recurrent(model.function, layout, model.inputs)
     system.require_inputs(t, t + 1)
 
+    if own_times is not None:
+        system = with_own_times(system, own_times, len(x))
+
     with without_tf32(x.device) as mode:
-        system = _checked_or_recalled(system, t, x, len(starts), memory, remedy_for_rows)
-        require_used(system, t, x)
-        system = with_resets(system, t, x) if model.parts else system
+        planned = None
+        with suppress(NeedsHolding):
+            planned = _planned(system, t, x, len(starts), memory, remedy_for_rows, hold)
+        if planned is None:
+            held = replace(system, hold=hold)
+            planned = _planned(held, t, x, len(starts), memory, remedy_for_rows, hold)
+        require_used(planned, t, x)
+        planned = with_resets(planned, t, x) if model.parts else planned
     if mode is not None and (mode.has_work or model.holds_convolution):
-        until_the_call_ends(without_tf32(x.device, system.wants_gradient(x)))
-    return system, x
+        until_the_call_ends(without_tf32(x.device, planned.wants_gradient(x)))
+    return planned, x
 
 
-def _checked_or_recalled(
+def _planned(
     system: System,
     t: float,
     x: Tensor,
     starts: int,
     memory: Memory | None,
-    remedy_for_rows: str | None,
+    remedy: str | None,
+    spare_hold: type[PowerHold],
 ) -> System:
+    """With a checked plan, which is taken from `memory` if one there still works."""
     if memory is None:
-        return _checked(system, t, x, starts, remedy_for_rows)
+        return _checked(system, t, x, starts, remedy, spare_hold)
     earlier = ModuleMemory(memory, system, t, x)
-    with _guarded(system):
+    with _guarded(system, spare_hold):
         known = earlier.recall()
     if known is None:
-        system = _checked(system, t, x, starts, remedy_for_rows)
+        known = _checked(system, t, x, starts, remedy, spare_hold)
     elif earlier.route_is_due(known):
-        system = find_route(known, t, x, is_training(known, x))
-    else:
-        system = known
-    earlier.remember(system)
-    return system
+        known = find_route(known, t, x, is_training(known, x))
+    earlier.remember(known)
+    return known
 
 
 def check_with_params(system: System, t: float, x: Tensor, params: dict[str, Tensor]) -> None:
@@ -160,12 +175,17 @@ def _may_cut_graph(system: System, t: float, x: Tensor) -> bool:
 
 
 def _checked(
-    system: System, t: float, x: Tensor, starts: int, remedy_for_rows: str | None = None
+    system: System,
+    t: float,
+    x: Tensor,
+    starts: int,
+    remedy_for_rows: str | None = None,
+    spare_hold: type[PowerHold] = PowerHold,
 ) -> System:
     """`system` with a plan that passes every check. The user gave `starts` rows for x."""
     repeat = Repeat(system, t, x)
     known = repeat.recall()
-    with _guarded(system):
+    with _guarded(system, spare_hold):
         system = known or _with_calling(system, t, x)
         warn_of_misleading_names(system, t, x)
         if system.model.holds_recurrent_layer and not system.plan.clock:
@@ -180,6 +200,8 @@ def _checked(
 
 
 def _with_calling(system: System, t: float, x: Tensor) -> System:
+    if OWN_TIME in system.params:
+        return find_calling_with_times(system, t, x)
     try:
         return find_calling(system, t, x)
     except CallFailed as failure:
@@ -188,9 +210,11 @@ def _with_calling(system: System, t: float, x: Tensor) -> System:
 
 
 @contextmanager
-def _guarded(system: System) -> Iterator[None]:
+def _guarded(system: System, spare_hold: type[PowerHold]) -> Iterator[None]:
     try:
-        with LayerGuard(system.model.modules):
+        with LayerGuard(system.model.modules, spare_hold):
             yield
+    except NeedsHolding:
+        raise
     except Unfit as error:
         raise FieldError(str(error)) from None

@@ -81,6 +81,8 @@ class Layout:
 
     def flatten(self, value: object, leading: tuple[int, ...]) -> Tensor:
         """What the field returned, as (*leading, n)."""
+        if isinstance(value, Tensor) and self._is_flat_like(value, leading):
+            return value
         items = value if self.is_tuple and isinstance(value, tuple | list) else [value]
         parts = [item for item in items if isinstance(item, Tensor)]
         if len(parts) < len(items):
@@ -100,6 +102,11 @@ class Layout:
             raise FieldError("the field returned complex values. Use torch.view_as_real.")
         flat = [p if p.ndim == len(leading) + 1 else p.reshape(*leading, -1) for p in parts]
         return torch.cat(flat, -1) if len(flat) > 1 else flat[0]
+
+    def _is_flat_like(self, value: Tensor, leading: tuple[int, ...]) -> bool:
+        """Whether the state is one real vector, and `value` has its form."""
+        is_vector = not self.is_tuple and len(self.shapes[0]) == 1
+        return is_vector and value.shape == leading + self.shapes[0] and not value.is_complex()
 
     def _remedy_for(self, value: object, leading: tuple[int, ...]) -> str:
         if isinstance(value, np.ndarray):

@@ -10,7 +10,7 @@ from torchcdm.errors import warn
 from torchcdm.fields.layout import Layout, as_tensor
 from torchcdm.fields.model import Model
 from torchcdm.fields.probes import nearby
-from torchcdm.fields.system import System
+from torchcdm.fields.system import OWN_TIME, System
 
 
 def with_members(
@@ -57,9 +57,21 @@ def _parameter(model: Model, name: str, given: object) -> Tensor:
     )
 
 
+def with_own_times(system: System, times: Tensor, size: int) -> System:
+    """With `times` (B,) added to the clock of each member. A Map's inputs are not moved."""
+    if len(times) != size:
+        raise ValueError(f"times needs an entry for each of {size} states, but has {len(times)}.")
+    model = system.model
+    if model.parts:
+        raise ValueError("a Hybrid's events share one clock, so it takes no times. Pass t instead.")
+    if system.inputs is not None or not any(model.takes_clock()):
+        return system
+    return replace(system, params=system.params | {OWN_TIME: times.to(model.device, model.dtype)})
+
+
 def require_used(system: System, t: float, x: Tensor) -> None:
     """Refuse to vary what the field never reads, such as a constant folded in by __init__."""
-    if not system.params:
+    if not system.model.all_varied:
         return
     probe, point = nearby(system, x, 1)
     tracer = probe.observe(probe.clock(t), point, *probe.params.values())

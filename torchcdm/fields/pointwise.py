@@ -11,6 +11,7 @@ from torchcdm.aliases import ArrayLike, FieldLike, StateLike
 from torchcdm.errors import checked_keywords, number, warn
 from torchcdm.fields.binding import bind_flat
 from torchcdm.fields.checks.memory import Memory
+from torchcdm.fields.holding import PowerHold
 from torchcdm.fields.kernels.tf32 import without_tf32
 from torchcdm.fields.layout import as_tensor, read_state
 from torchcdm.fields.probes import nearby, noise
@@ -29,6 +30,7 @@ class Sample:
     system: System
     batches: list[tuple[float, Tensor]]
     shape: tuple[int, ...]  # The leading axes of a result.
+    stability: Stability | None = None  # At the only batch, if the field has been called on it.
 
     @classmethod
     def along(cls, system: System, times: list[float], x: Tensor, shape: Sequence[int]) -> "Sample":
@@ -71,29 +73,50 @@ class Sample:
 
 
 @own_modes()
-def sample(
-    field: FieldLike, x: StateLike, t: ArrayLike = 0.0, memory: Memory | None = None
-) -> Sample:
+def sample(field: FieldLike, x: StateLike, t: ArrayLike = 0.0) -> Sample:
     """Check `field` near the states x. A 1-D `t` means that x has a leading axis of time."""
-    clock = as_tensor("t", t, torch.device("cpu"))
-    if clock.ndim > 1 or clock.numel() == 0:
-        raise ValueError(f"t must be a number or 1-D, but has shape {tuple(clock.shape)}.")
-    times = [number("t", value) for value in clock.reshape(-1).tolist()]
-    states, layout = read_state("x", x, field, leading=clock.ndim)
-    states = states if clock.ndim else states[None]
-    if len(states) != len(times):
+    return sample_with(field, x, t, memory=None, own_times=None, hold=PowerHold)
+
+
+def sample_with(
+    field: FieldLike,
+    x: StateLike,
+    t: ArrayLike,
+    *,
+    memory: Memory | None,
+    own_times: Tensor | None,
+    hold: type[PowerHold],
+) -> Sample:
+    """`sample`, with the options of `bind_flat`. Call this inside `own_modes()`."""
+    times, time_axis = _read_times(t)
+    states, layout = read_state("x", x, field, leading=len(time_axis))
+    if time_axis and len(states) != len(times):
         raise ValueError(
             f"a 1-D t gives the times of x's first axis, but t has {len(times)} entries and x "
             f"has {len(states)}."
         )
     unchecked = not memory
-    system, first = bind_flat(field, states[0], layout, times[0], memory=memory)
-    states = states.expand(-1, len(first), -1)
-    system.require_inputs(min(times), max(times) + 1)
-    if unchecked and not clock.ndim:
+    starts = states[0] if time_axis else states
+    system, first = bind_flat(
+        field, starts, layout, times[0], memory=memory, own_times=own_times, hold=hold
+    )
+    shape = (*time_axis, *([len(first)] if system.layout.batched else []))
+    if time_axis:
+        system.require_inputs(min(times), max(times) + 1)
+        return Sample.along(system, times, states.expand(-1, len(first), -1), shape)
+    if unchecked:
         _warn_if_uncoupled(system, times[0], first)
-    shape = (*clock.shape, *([len(first)] if system.layout.batched else []))
-    return Sample.along(system, times, states, shape)
+    return Sample(system, [(times[0], first)], shape)
+
+
+def _read_times(t: ArrayLike) -> tuple[list[float], tuple[int, ...]]:
+    """The times, and the shape that they came in."""
+    if isinstance(t, float):
+        return [number("t", t)], ()
+    clock = as_tensor("t", t, torch.device("cpu"))
+    if clock.ndim > 1 or clock.numel() == 0:
+        raise ValueError(f"t must be a number or 1-D, but has shape {tuple(clock.shape)}.")
+    return [number("t", value) for value in clock.reshape(-1).tolist()], tuple(clock.shape)
 
 
 def _warn_if_uncoupled(system: System, t: float, x: Tensor) -> None:

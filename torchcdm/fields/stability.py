@@ -1,12 +1,13 @@
 """The stability matrix A = ∂f/∂x as an operator, by autograd."""
 
+import copy
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
+from typing import Literal, Self
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from torchcdm.fields.kernels.muting import muted
 from torchcdm.fields.kernels.plain import plain
 
 DENSE_UP_TO = 8  # So small a matrix is cheaper to form than to apply from both sides.
-_COLUMNS_AT_ONCE = 128
+COLUMNS_AT_ONCE = 128
 
 # torch has one level of dual numbers for the whole process, so threads must take turns with it.
 _dual_level_lock = threading.RLock()
@@ -53,14 +54,30 @@ class Stability:
     ) -> None:
         self._field, self._route, self._graph = field, route, graph
         with torch.enable_grad():
-            self._x = x.view_as(x) if graph and x.requires_grad else x.detach().requires_grad_()
+            self._x = self._variable(x, graph)
             self._f = field(self._x)
         self._pulled: tuple[Tensor, Tensor] | None = None
         self._matrix: Tensor | None = None
         if not graph and torch.is_grad_enabled():
             # This call's branch may be the first with weights.
-            self._graph = next(leaves_behind(self._f, self._x), None) is not None
+            self._graph = next(self.leaves(), None) is not None
         self.value = self._f if self._graph else self._f.detach()
+
+    def _variable(self, x: Tensor, graph: bool) -> Tensor:
+        """The states as a tensor of their own, by which to differentiate."""
+        return x.view_as(x) if graph and x.requires_grad else x.detach().requires_grad_()
+
+    def leaves(self) -> Iterator[Tensor]:
+        """Those that the gradient of f reaches, other than through the states."""
+        return leaves_behind(self._f, self._x)
+
+    def without_graph(self) -> Self:
+        """The same f and A, for a search that is not differentiated. The field is not run again."""
+        if not self._graph:
+            return self
+        bare = copy.copy(self)
+        bare._graph, bare._matrix, bare.value = False, None, self._f.detach()
+        return bare
 
     def apply(self, frame: Tensor) -> Tensor:
         """AV."""
@@ -90,6 +107,10 @@ class Stability:
             rows = _grad_each(self._f, self._x, frame, self._graph)
         return self._guard(rows)
 
+    def quadratic_form(self, frame: Tensor) -> Tensor:
+        """vᵀAv, which is vᵀA₊v, for each column v, (B, k)."""
+        return (frame * self.apply(frame)).sum(1)
+
     def matrix(self) -> Tensor:
         """A itself, (B, n, n)."""
         if self._matrix is None:
@@ -107,7 +128,7 @@ class Stability:
         """The columns of the identity, a block at a time."""
         size, n = self._x.shape
         index = torch.arange(n, device=self._x.device)
-        for block in index.split(_COLUMNS_AT_ONCE):
+        for block in index.split(COLUMNS_AT_ONCE):
             yield (index[:, None] == block).to(self._x.dtype).expand(size, -1, -1)
 
     def _push(self, v: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """A field as the rest of the library sees it: a function on flat batches (B, n)."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,23 +9,28 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from torchcdm.errors import integer, positive
 from torchcdm.fields.facts import Facts, ResetPlan
+from torchcdm.fields.holding import PowerHold
 from torchcdm.fields.kernels.plain import plain
 from torchcdm.fields.kernels.uncompiled import uncompiled
 from torchcdm.fields.layout import Layout, widest
 from torchcdm.fields.model import Model
 from torchcdm.fields.model.recurrent import TIME_FIRST, warn_of_input_order
 from torchcdm.fields.stability import Route, Stability
-from torchcdm.fields.tracing import Tracer, Untraceable, Watch, tensors_in
+from torchcdm.fields.tracing import Tracer, Untraceable, tensors_in
 from torchcdm.problems import Problem
 
 Clock = Tensor | int | None
 """A field's first argument: the time, the step number or the input. None for f(x)."""
 
 ClockType = type[int] | torch.dtype | Literal["input"] | None
+
+OWN_TIME = "<time>"
+"""Among a system's `params`, what each member adds to the clock."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class Plan:
     narrowed: bool = False  # Whether it is called in float32, for TorchScript that cannot be cast.
     doubted: bool = False  # Whether it cuts the graph somewhere, though no harm was seen.
     route: Route = field(default_factory=Route)
+    # How many axes of size 1 follow the members' own times. None passes one time with no axes.
+    time_axes: int | None = None
 
 
 @dataclass(eq=False)
@@ -62,11 +69,12 @@ class System:
 
     model: Model
     layout: Layout
-    params: dict[str, Tensor]  # Each (B, ...).
+    params: dict[str, Tensor]  # Each (B, ...): the model's `varied`, and any times and masks.
     inputs: Tensor | None  # (T, B, ...): a view of the user's own. Read it by `clock`.
     plan: Plan = field(default_factory=Plan)
     leaves: tuple[Tensor, ...] = ()  # The field's tensors that want gradients.
-    watch: Watch | None = None
+    watch: TorchFunctionMode | None = None
+    hold: Callable[[dict[str, Tensor]], PowerHold] | None = None  # For layers in training mode.
     input_rows: Tensor | None = None  # Each member's place in `inputs`, if it is not its index.
     numbers: Tensor | None = None  # Each member's index in the whole call, which sets its noise.
     input_order_open: bool = False  # Whether the starts leave open which axis of `inputs` is time.
@@ -134,7 +142,9 @@ class System:
         model = self.model
         dtype = widest(model.device)
         if self.twin.model is None:
-            self.twin.model = Model(model.field, dtype, model.device, self.params).on(self.problem)
+            self.twin.model = Model(model.field, dtype, model.device, model.all_varied).on(
+                self.problem
+            )
         params = {name: values.to(dtype) for name, values in self.params.items()}
         wide = replace(self, model=self.twin.model, params=params)
         return wide.planned(clock=dtype if self.plan.clock == model.dtype else self.plan.clock)
@@ -166,9 +176,9 @@ class System:
     def stability(self, t: float | Tensor, x: Tensor) -> Stability:
         return self.linearize(self.clock(t), x)
 
-    def linearize(self, clock: Any, x: Tensor) -> Stability:
+    def linearize(self, clock: Any, x: Tensor, kind: type[Stability] = Stability) -> Stability:
         """f and A at x. They carry a graph only if something could want its gradient."""
-        return Stability(partial(self.evaluate, clock), x, self.plan.route, self.wants_gradient(x))
+        return kind(partial(self.evaluate, clock), x, self.plan.route, self.wants_gradient(x))
 
     def wants_gradient(self, x: Tensor) -> bool:
         return torch.is_grad_enabled() and (x.requires_grad or bool(self.leaves))
@@ -182,7 +192,7 @@ class System:
         """The field on a copy of x, which it is free to change."""
         with uncompiled():
             if self.plan.style == "batch":
-                return self._call(clock, x, self._params_of(0))
+                return self._call(clock, x, self._params_of_batch())
             drive = self._drive(clock)
             if self.plan.style == "vmap" and len(x) > 1:
                 axes = (None if drive is None else 0, 0, 0)
@@ -246,24 +256,43 @@ class System:
     def _params_of(self, member: int) -> dict[str, Tensor]:
         return {name: values[member] for name, values in self.params.items()}
 
+    def _params_of_batch(self) -> dict[str, Tensor]:
+        """The field takes one value of a parameter, so a batch must share it. The rest go whole."""
+        varied = self.model.all_varied
+        return {name: v[0] if name in varied else v for name, v in self.params.items()}
+
     def _member(self, clock: Clock, x: Tensor, params: dict[str, Tensor]) -> Tensor:
         if not self.plan.lifted:
             return self._call(clock, x, params)
         drive = self._drive(clock)
-        return self._call(clock if drive is None else drive[None], x[None], params)[0]
+        lifted = {
+            name: v if name in self.model.all_varied else v[None] for name, v in params.items()
+        }
+        return self._call(clock if drive is None else drive[None], x[None], lifted)[0]
+
+    def _at_own_times(self, clock: Tensor | int, times: Tensor) -> Tensor | int:
+        if isinstance(clock, int):
+            return clock + int(times)
+        axes = self.plan.time_axes
+        shape = () if axes is None else (*times.shape, *[1] * axes)
+        return clock + times.to(clock.dtype).reshape(shape)
 
     def _call(self, clock: Clock, x: Tensor, params: dict[str, Tensor]) -> Tensor:
         state = self.layout.unflatten(x.clone())
         if (drive := self._drive(clock)) is not None:
             clock = drive.clone()
-        with ExitStack() as stack:
-            if self.watch is not None:
-                stack.enter_context(self.watch)
-            if self.plan.narrowed:
+        elif clock is not None and OWN_TIME in params:
+            clock = self._at_own_times(clock, params[OWN_TIME])
+        plan = self.plan
+        dtype = torch.float32 if plan.narrowed else x.dtype
+        with self.watch or nullcontext():
+            if plan.narrowed:
                 clock, state = tree_map_only(Tensor, _narrowed, (clock, state))
-            if self.plan.plain:
-                stack.enter_context(plain(torch.float32 if self.plan.narrowed else x.dtype))
-            value = self.model(clock, state, params)
+            with (
+                plain(dtype) if plan.plain else nullcontext(),
+                self.hold(params) if self.hold else nullcontext(),
+            ):
+                value = self.model(clock, state, params)
         return self.layout.flatten(value, tuple(x.shape[:-1])).to(x.dtype)
 
 
@@ -292,13 +321,14 @@ def own_modes() -> Iterator[None]:
     Every public call runs inside this. A graph is built only if the caller's mode asks for one.
     """
     graph = torch.is_grad_enabled() and not torch.is_inference_mode_enabled()
+    casting = [kind for kind in ("cpu", "cuda", "mps") if torch.is_autocast_enabled(kind)]
     with ExitStack() as stack:
         outer, modes = _call.get(), torch._C._len_torch_dispatch_stack()
         if outer is None or outer.dispatch_modes != modes:  # Modes must end in reverse order.
             stack.callback(_call.reset, _call.set(_Call(stack, modes)))
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.set_grad_enabled(graph))
-        for kind in ("cpu", "cuda", "mps"):
-            if torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
+        if not graph:  # Otherwise both are as they should be.
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.set_grad_enabled(graph))
+        for kind in casting:
+            stack.enter_context(torch.autocast(kind, enabled=False))
         yield

@@ -5,7 +5,6 @@ from torch import Tensor
 
 from torchcdm.density.generator import SYMMETRIC
 from torchcdm.fields import Stability
-from torchcdm.regularizer.batch import Batch
 from torchcdm.regularizer.lanczos import lanczos, leading_eigenvector, unit
 
 # A Lanczos step on A₊ is one product with no graph, so each probe can afford many.
@@ -14,35 +13,37 @@ _LANCZOS_STEPS_PER_PROBE = 16
 _BELOW_EVERY_EIGENVALUE = -2
 
 
-def without_graph(batch: Batch) -> Stability:
-    """f and A at the states, for a search that is not differentiated."""
-    if not torch.is_grad_enabled():
-        return batch.stability
-    with torch.no_grad():
-        return batch.system.stability(batch.t, batch.x)
+def form_matrix(stability: Stability, probes: int | None) -> bool:
+    """Form A if the search will need it, so that products before the search can use it too."""
+    is_dense = probes is None or _LANCZOS_STEPS_PER_PROBE * probes >= stability.value.shape[1]
+    if is_dense:
+        stability.matrix()
+    return is_dense
 
 
 @torch.no_grad()
-def fastest_direction(stability: Stability, avoided: Tensor, probes: int | None) -> Tensor:
+def fastest_direction(stability: Stability, avoided: Tensor | None, probes: int | None) -> Tensor:
     """The unit v (B, n) with the largest vᵀA₊v, of those orthogonal to `avoided`.
 
     The rows of `avoided` (B, n) are of unit length, or zero to allow every direction.
     """
-    n = avoided.shape[1]
-    steps = n if probes is None else _LANCZOS_STEPS_PER_PROBE * probes
-    if steps < n:
+    if probes is not None and not form_matrix(stability, probes):
+        avoided = torch.zeros_like(stability.value) if avoided is None else avoided
+        steps = _LANCZOS_STEPS_PER_PROBE * probes
         return lanczos(lambda v: SYMMETRIC(stability, v[..., None])[..., 0], avoided, steps)
 
     symmetric = symmetric_part(stability)
+    if avoided is None:
+        return leading_eigenvector(symmetric)
     symmetric = unit(symmetric.flatten(1)).view_as(symmetric)
     along = avoided[:, :, None] * avoided[:, None]
-    across = torch.eye(n, dtype=along.dtype, device=along.device) - along
+    across = torch.eye(along.shape[1], dtype=along.dtype, device=along.device) - along
     return leading_eigenvector(across @ symmetric @ across + _BELOW_EVERY_EIGENVALUE * along)
 
 
 def rate_along(stability: Stability, v: Tensor) -> Tensor:
     """vᵀA₊v, which is vᵀAv, for unit vectors (B, n)."""
-    return (v * stability.apply(v[..., None])[..., 0]).sum(1)
+    return stability.quadratic_form(v[..., None]).squeeze(1)
 
 
 def symmetric_part(stability: Stability) -> Tensor:

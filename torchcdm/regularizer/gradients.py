@@ -12,8 +12,8 @@ _SHARE_THAT_SPOILS = 0.1
 
 
 def warn_of_chaos(growth: Tensor, warn_once: Callable[[str], None]) -> None:
-    """`growth` (B,) is each orbit's largest exponent times the horizon."""
-    if (growth > _MOST_LYAPUNOV_TIMES).float().mean() > _SHARE_THAT_SPOILS:
+    """`growth` (B,) is each orbit's largest exponent times the horizon, or NaN if it failed."""
+    if (growth > _MOST_LYAPUNOV_TIMES).sum() > _SHARE_THAT_SPOILS * (~growth.isnan()).sum():
         warn_once(
             f"the horizon is over {_MOST_LYAPUNOV_TIMES} Lyapunov times for many of these states. "
             "On chaotic orbits the gradient grows exponentially with the horizon, and is then "

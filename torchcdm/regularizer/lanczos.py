@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.linalg import vector_norm
 
 from torchcdm import eigen
+from torchcdm.regularizer.survivors import is_surely_finite
 
 # In units of eps. What is left of a unit vector below this is round-off: the space has closed.
 _LEAST_REMAINDER = 100
@@ -15,12 +16,17 @@ _LEAST_REMAINDER = 100
 def unit(v: Tensor) -> Tensor:
     """Rows at unit length, in any units. Zero stays zero, with a finite gradient."""
     largest = v.detach().abs().amax(1, keepdim=True)
+    if largest.all():
+        scaled = v / largest
+        return scaled / vector_norm(scaled, dim=1, keepdim=True)
     scaled = v.where(largest != 0, 1) / largest.where(largest != 0, 1)
     return (scaled / vector_norm(scaled, dim=1, keepdim=True)).where(largest != 0, 0)
 
 
 def leading_eigenvector(matrix: Tensor) -> Tensor:
     """Read from the upper triangle. It is NaN for a matrix that is not finite."""
+    if is_surely_finite(matrix):
+        return eigen.eigh(matrix, UPLO="U")[1][..., -1]
     finite = matrix.isfinite().all(2).all(1)
     vectors = eigen.eigh(matrix.where(finite[:, None, None], 0), UPLO="U")[1]
     return vectors[..., -1].where(finite[:, None], torch.nan)

@@ -2,10 +2,13 @@
 
 import functools
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 from torch.nn.parallel import DistributedDataParallel
+
+from torchcdm.fields import never_compiled
 
 
 def synchronised(loss: Tensor, field: object, tensors: Iterable[Tensor]) -> Tensor:
@@ -16,14 +19,28 @@ def synchronised(loss: Tensor, field: object, tensors: Iterable[Tensor]) -> Tens
     """
     if not torch.is_grad_enabled():
         return loss
-    for tensor in tensors:
-        if tensor.requires_grad:
-            empty_sum = tensor[None][:0].sum()  # Zero, even if the tensor holds NaN.
-            loss = loss + empty_sum.real.to(loss)
+    if wanting := [tensor for tensor in tensors if tensor.requires_grad]:
+        loss = _Reaching.apply(loss, *wanting)
+    if not (distributed.is_available() and distributed.is_initialized()):
+        return loss
     for wrapper in dict.fromkeys(_wrappers(field, set())):
         wrapper._pre_forward(loss)
         loss = wrapper._post_forward(loss)
     return loss
+
+
+class _Reaching(torch.autograd.Function):
+    """Passes on its first argument, and gives each of the others a gradient of zero."""
+
+    @staticmethod
+    def forward(ctx: Any, loss: Tensor, *tensors: Tensor) -> Tensor:
+        ctx.tensors = tensors  # Only their forms are used, so they may change meanwhile.
+        return loss.clone()
+
+    @staticmethod
+    @never_compiled
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, ...]:
+        return gradient, *map(torch.zeros_like, ctx.tensors)
 
 
 def _wrappers(item: object, seen: set[int]) -> Iterator[DistributedDataParallel]:

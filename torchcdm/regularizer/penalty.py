@@ -1,8 +1,9 @@
 """What every penalty must say about itself, and what most of them leave as it is."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import torch
@@ -10,10 +11,15 @@ from torch import Tensor
 
 from torchcdm.engines.memory import available_bytes
 from torchcdm.engines.orthonormal import random_frame
-from torchcdm.errors import integer, positive
+from torchcdm.errors import integer, one_of, positive
 from torchcdm.fields import System
+from torchcdm.problems import IteratedMap
 from torchcdm.regularizer.batch import Batch
-from torchcdm.regularizer.targets import Target, TargetLike, read_number, to_tensor
+from torchcdm.regularizer.per_state import Shape, fits
+from torchcdm.regularizer.reduction import REDUCTIONS, Scores, reduced
+from torchcdm.regularizer.reference import Reference, ReferenceLike
+from torchcdm.regularizer.survivors import nan_where_undefined
+from torchcdm.regularizer.targets import Target, TargetLike, read_target, shape_of, to_tensor
 
 # Less than this many bytes always fits, and asking the machine would slow every small call.
 _SURELY_AVAILABLE = 2**26
@@ -32,11 +38,13 @@ class Penalty(ABC):
     """A cost at each state, with the settings that the user gave for it.
 
     A penalty extends `InstantPenalty` or `HorizonPenalty`, and defines `measure` and `cost`. The
-    other methods suit one that measures one number, and has one number as its target.
+    other methods suit one that measures one number, and has one as each state's target.
     """
 
     # How many n×n matrices it holds for each state, graph included, unless it is given `probes`.
     matrices_without_probes: ClassVar[int] = 0
+    # If it has no target, what to tell a user who gives one.
+    advice_for_a_target: ClassVar[str | None] = None
 
     name: str
     target: Target
@@ -44,6 +52,8 @@ class Penalty(ABC):
     transient: float
     k: int | None
     probes: int | None
+    reference: Reference | None = None
+    reduction: str = "mean"
 
     @abstractmethod
     def measure(self, batch: Batch) -> Measurement:
@@ -65,31 +75,42 @@ class Penalty(ABC):
         transient: float,
         k: int | None,
         probes: int | None,
+        reference: ReferenceLike | None,
+        reduction: str,
     ) -> Self:
         """From a user's arguments, which it checks."""
+        transient = positive("transient", transient, or_zero=True)
         penalty = cls(
             name=name,
-            target=cls.read_target(target),
+            target=read_target(target),
             horizon=cls.read_horizon(name, horizon),
-            transient=positive("transient", transient, or_zero=True),
+            transient=transient,
             k=None if k is None else integer("k", k),
             probes=None if probes is None else integer("probes", probes),
+            reference=None if reference is None else cls.read_reference(name, reference, transient),
+            reduction=one_of("reduction", reduction, REDUCTIONS),
         )
-        penalty.check_k()
+        penalty.check_settings()
         return penalty
 
     @classmethod
-    def read_target(cls, target: TargetLike) -> Target:
-        return read_number("target", target)
+    def read_reference(cls, name: str, reference: ReferenceLike, transient: float) -> Reference:
+        raise ValueError(f"{name!r} has no use for a reference. Drop it, or use 'jacobian'.")
 
     @classmethod
     @abstractmethod
     def read_horizon(cls, name: str, horizon: float | None) -> float | None: ...
 
-    def check_k(self) -> None:
+    def check_settings(self) -> None:
+        """Refuse those that it has no use for, or that contradict each other."""
         if self.k != 1:
             raise ValueError(
                 f"k counts the exponents of 'spectrum'. {self.name!r} has none: drop k."
+            )
+        if self.advice_for_a_target and to_tensor(self.target, torch.zeros((), device="cpu")).any():
+            raise ValueError(
+                f"{self.name!r} has no target, but got target={self.target!r:.80}. "
+                f"{self.advice_for_a_target}"
             )
 
     @property
@@ -97,11 +118,36 @@ class Penalty(ABC):
         """The horizon, which is zero for a penalty that is measured at one instant."""
         return self.horizon or 0.0
 
-    def present_target(self, like: Tensor) -> Tensor:
-        """The target with its graph. It is checked again, since a tensor may have changed."""
-        return to_tensor(self.read_target(self.target), like).squeeze()
+    @property
+    def integrates(self) -> bool:
+        return bool(self.horizon or self.transient)
 
     # One call.
+
+    def present_targets(self, system: System, states: Shape, like: Tensor) -> Tensor:
+        """One for each state, flat, with its graph. A tensor is checked again, as it may change."""
+        own = self.measured_shape(system)
+        if isinstance(self.target, float):
+            return like.new_full((math.prod(states), *own), self.target)
+        target = read_target(self.target)
+        given = shape_of(target)
+        leading = given[: len(given) - len(own)] if given else ()
+        if not fits(leading, states):
+            raise ValueError(
+                f"target must be one real number, or hold one for each state in shape "
+                f"{(*states, *own)}, but has shape {given}."
+            )
+        values = to_tensor(target, like)
+        if math.prod(leading) == 1:
+            return values.reshape(given[len(leading) :]).expand(math.prod(states), *own)
+        return values.expand(*states, *own).reshape(-1, *own)
+
+    def require_steps(self, system: System) -> None:
+        """Refuse `lengths`, unless it measures over whole steps."""
+        raise ValueError(
+            f"{self.name!r} is measured at one instant, so it has no use for lengths. To leave out "
+            "the states of the padding, give them weights of zero."
+        )
 
     def require_fit(self, system: System, x: Tensor) -> None:
         """The checks that need the field, or the size of a batch of states x."""
@@ -121,20 +167,29 @@ class Penalty(ABC):
 
     def first_frame(self, system: System, like: Tensor) -> Tensor:
         """The orthonormal frame (n, k) that every state starts its transient with."""
-        return random_frame(system.n, 1, 0, like)
+        return random_frame(system.n, 1, 0, like) if self.transient else like.new_empty(system.n, 0)
 
-    def evaluate(self, batch: Batch, target: Tensor) -> tuple[Tensor, Tensor]:
+    def evaluate(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The cost at each state, and what was measured there."""
         measured = self.measure(batch)
-        size = len(batch.x)
+        size = batch.x.shape[0]
         self._require_shape("measure", measured.value, (size, *self.measured_shape(batch.system)))
-        measured = replace(measured, value=self._where_defined(batch, measured.value))
-        costs = self.cost(measured, target)
+        measured = Measurement(self._where_defined(batch, measured.value), measured.variance)
+        costs = self.cost(measured, batch.target)
         self._require_shape("cost", costs, (size,))
         return costs, measured.value
 
-    def check_gradient(self, measured: Tensor, warn_once: Callable[[str], None]) -> None:  # noqa: B027
-        """Warn if what was measured, at all the states of a call, makes the gradient useless."""
+    def reduce(self, scores: Scores, weights: Tensor | None) -> Tensor:
+        """The value of a call, from those at all its states."""
+        return reduced(self.reduction, scores, weights)
+
+    def check_reduction(self, system: System, warn_once: Callable[[str], None]) -> None:  # noqa: B027
+        """Warn if the value of a call would mislead."""
+
+    def check_gradient(  # noqa: B027
+        self, measured: Tensor, spans: Tensor | float, warn_once: Callable[[str], None]
+    ) -> None:
+        """Warn if what was measured, over these spans of time, makes the gradient useless."""
 
     def _where_defined(self, batch: Batch, values: Tensor) -> Tensor:
         return values
@@ -149,7 +204,7 @@ class Penalty(ABC):
 
 
 class InstantPenalty(Penalty):
-    """A penalty on the stability matrix of a flow, at the states themselves."""
+    """A penalty on the stability matrix, at the states themselves."""
 
     @classmethod
     def read_horizon(cls, name: str, horizon: float | None) -> None:
@@ -160,16 +215,18 @@ class InstantPenalty(Penalty):
             )
 
     def require_fit(self, system: System, x: Tensor) -> None:
-        system.problem.require_flow(
-            repr(self.name),
-            "Use 'ftle' or 'spectrum'; 'ftle' with horizon=1 bounds the stretching of one step.",
-        )
+        self.require_kind(system)
         super().require_fit(system, x)
 
+    def require_kind(self, system: System) -> None:
+        system.problem.require_flow(
+            repr(self.name),
+            "Use 'jacobian', 'ftle' or 'spectrum'; 'ftle' with horizon=1 bounds the stretching of "
+            "one step.",
+        )
+
     def _where_defined(self, batch: Batch, values: Tensor) -> Tensor:
-        """Outside the field's domain A can be finite though f is not, as for ln x."""
-        defined = batch.stability.value.isfinite().all(1)
-        return values.where(defined.view(-1, *[1] * (values.ndim - 1)), torch.nan)
+        return nan_where_undefined(batch.stability.value, values)
 
 
 class HorizonPenalty(Penalty):
@@ -183,3 +240,10 @@ class HorizonPenalty(Penalty):
                 "over."
             )
         return positive("horizon", horizon)
+
+    def require_steps(self, system: System) -> None:
+        if not isinstance(system.problem, IteratedMap):
+            raise ValueError(
+                f"lengths count the steps of a Map, but the field is a {system.problem.noun}: "
+                "drop them."
+            )

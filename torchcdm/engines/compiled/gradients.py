@@ -16,7 +16,7 @@ from torchcdm.engines.compiled.kernel import Kernel
 from torchcdm.engines.compiled.members import Members
 from torchcdm.engines.eager import advance_by
 from torchcdm.engines.tangent import Growth, Interval, Tangent, Tick
-from torchcdm.fields import Stability, own_modes
+from torchcdm.fields import Stability, never_compiled, own_modes
 from torchcdm.fields.kernels.muting import muted
 from torchcdm.fields.stability import Route
 from torchcdm.methods import Solver
@@ -66,6 +66,7 @@ class _Advance(torch.autograd.Function):
         return end.x, end.frame, end.coefficients, end.status, end.control, growth.packed[0]
 
     @staticmethod
+    @never_compiled
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         *tensors, status = ctx.saved_tensors
         call, of_results = ctx.call, (*cotangents[:3], cotangents[5])

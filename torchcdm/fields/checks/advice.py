@@ -92,7 +92,7 @@ def _working_adapter(system: System, t: float, x: Tensor) -> _Adapter | None:
         except AttributeError:
             continue
         model = system.model.adapted(function)
-        model.keywords, model.slots, model.batched = set(), {}, None
+        model.all_varied, model.keywords, model.slots, model.batched = (), set(), {}, None
         if callable(function) and (found := _runs(replace(bare, model=model), t, x)):
             if found.plan.style == "batch":
                 return adapter

@@ -88,7 +88,7 @@ class _Search:
         coupled = moved is not None
         if coupled and self._only_shares_steps() and self._alone(lifted=True) is not None:
             return self._per_member(lifted=True)
-        if not system.params and len(self.x) > 1:
+        if not system.model.all_varied and len(self.x) > 1:
             fixed = system.planned(size=len(self.x))  # It may hold a context for each member.
             _, batch = nearby(fixed, self.x, len(self.x))
             if self._try("given", fixed, batch) is not None:
@@ -155,7 +155,7 @@ class _Search:
                 found = self._per_member(lifted=False)
                 if found.plan.style == "vmap" or tracer.watch.branches:
                     return found
-        if not self.system.params:
+        if not self.system.model.all_varied:
             return self.system
         if self._alone(lifted=True) is None:
             raise self.failures["lifted"]

@@ -1,6 +1,5 @@
 """Keep the probing of a field from changing anything. Each guard acts on its own thread only."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,12 +11,23 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
 from torchcdm.errors import FieldError
+from torchcdm.fields.holding import PowerHold
 from torchcdm.fields.kernels.muting import muted
-from torchcdm.fields.tracing import CALLER, ThreadMode, aten, draws_random_numbers, tensors_in
+from torchcdm.fields.tracing import (
+    ThreadMode,
+    aten,
+    draws_random_numbers,
+    running_layer,
+    tensors_in,
+)
 
 
 class Unfit(FieldError):
     """A fault that no other way of calling the field can cure."""
+
+
+class NeedsHolding(Unfit):
+    """The field has a layer in training mode, and was stopped before that layer did anything."""
 
 
 # What a layer in training mode calls before it has drawn or changed anything. BatchNorm begins by
@@ -27,17 +37,21 @@ _TRAINING_CALLS = {
     *("feature_alpha_dropout", "multi_head_attention_forward"),
     *("lstm", "gru", "rnn_tanh", "rnn_relu"),
 }
+_FSDP_MARK = "FSDP::"  # Its hooks begin by giving the profiler a name like this.
+# A training step passes through the guard, so it waves on these, which neither draw nor warn.
+_COMMONEST = {functional.linear, functional.silu, functional.relu, torch.tanh, torch.cat}
 
 
 class LayerGuard(TorchFunctionMode):
     """Stop the field before a layer makes it random, or makes its members depend on each other.
 
     It also drops torch's warnings, since probes pass shapes that the field's author never meant.
+    Where `hold` could cure the field, it raises `NeedsHolding`.
     """
 
-    def __init__(self, modules: dict[str, nn.Module]) -> None:
+    def __init__(self, modules: dict[str, nn.Module], hold: type[PowerHold] = PowerHold) -> None:
         super().__init__()
-        self._names = {id(module): f" {name!r}" for name, module in modules.items() if name}
+        self._modules, self._hold = modules, hold
 
     def __torch_function__(
         self,
@@ -47,34 +61,33 @@ class LayerGuard(TorchFunctionMode):
         kwargs: dict[str, object] | None = None,
     ) -> object:
         kwargs = kwargs or {}
-        if getattr(func, "__name__", "") in _TRAINING_CALLS:
-            self._inspect(_running_layer())
+        if func in _COMMONEST:
+            return func(*args, **kwargs)
+        if self._hold.acts_on(func, args, kwargs):
+            raise NeedsHolding("the field has a layer in training mode: call model.eval() first.")
+        if args and isinstance(args[0], str) and args[0].startswith(_FSDP_MARK):
+            raise Unfit(
+                "the field calls a module that FSDP has sharded, whose hooks would free its "
+                "weights too early. A regulariser or an evolution gathers them if that module is "
+                "its field, or a submodule of it. Other calls need a model with whole weights."
+            )
+        if (name := getattr(func, "__name__", "")) in _TRAINING_CALLS:
+            self._inspect(running_layer(), may_draw=name != "add_")
         if func is functional.batch_norm and kwargs.get("training"):
             args = tree_map_only(Tensor, Tensor.clone, args)  # It writes to its running statistics.
         return muted(func, *args, **kwargs)
 
-    def _inspect(self, layer: nn.Module | None) -> None:
+    def _inspect(self, layer: nn.Module | None, may_draw: bool) -> None:
         if layer is None:
             return
-        which = f"Its layer{self._names.get(id(layer), '')} is a {type(layer).__name__}"
+        names = {id(module): f" {name!r}" for name, module in self._modules.items() if name}
+        which = f"Its layer{names.get(id(layer), '')} is a {type(layer).__name__}"
         batch_norm = isinstance(layer, nn.modules.batchnorm._BatchNorm)
         if batch_norm and layer.running_mean is None:
             raise Unfit(f"the field mixes its members. {which} with no running statistics.")
-        if layer.training and (batch_norm or _drops(layer)):
+        if layer.training and (batch_norm or (may_draw and _drops(layer))):
             fault = "mixes its members" if batch_norm else "is random"
             raise Unfit(f"the field {fault}. {which} in training mode: call model.eval() first.")
-
-
-def _running_layer() -> nn.Module | None:
-    """The innermost module whose `forward` this thread is in."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__") != CALLER:
-        if frame.f_code.co_name == "forward":
-            owner = frame.f_locals.get("self")
-            if isinstance(owner, nn.Module):
-                return owner
-        frame = frame.f_back
-    return None
 
 
 def _drops(layer: nn.Module) -> bool:

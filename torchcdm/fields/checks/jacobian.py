@@ -235,8 +235,8 @@ def _first_route(
             continue
         ran = True
         if right:
-            wide = system.n > DENSE_UP_TO
-            route = Route(mode, wide and all(t.transposes(plain, Route(mode)) for t in trials))
+            may_pull = training or system.n > DENSE_UP_TO
+            route = Route(mode, may_pull and all(t.transposes(plain, Route(mode)) for t in trials))
             trains = trials[-1].trains(plain, route) if training else None
             found = system.planned(plain=plain, route=replace(route, trains=trains))
             if trains is not False:

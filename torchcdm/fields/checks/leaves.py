@@ -1,12 +1,15 @@
 """The tensors through which a gradient leaves the field."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchcdm.errors import FieldError
 from torchcdm.fields.ancestry import leaves_behind
+from torchcdm.fields.checks.guards import NeedsHolding
+from torchcdm.fields.model import Model
 from torchcdm.fields.system import System
 
 
@@ -29,9 +32,14 @@ def _find_leaves(system: System, t: float, x: Tensor) -> tuple[Tensor, ...]:
     probe = system.select(rows)
     try:
         value = probe.evaluate(probe.clock(t), point)
+    except NeedsHolding:
+        raise
     except FieldError as error:
         raise FieldError(str(error)) from None
-    owner = getattr(system.model.field, "__self__", system.model.field)
-    found = list(owner.parameters()) if isinstance(owner, nn.Module) else []
-    wanted = (leaf for leaf in [*found, *leaves_behind(value, point)] if leaf.requires_grad)
-    return tuple({id(leaf): leaf for leaf in wanted if not leaf.is_inference()}.values())
+    return leaves_of(system.model, leaves_behind(value, point))
+
+
+def leaves_of(model: Model, reached: Iterable[Tensor]) -> tuple[Tensor, ...]:
+    """Of the model's parameters and of these leaves, each that wants a gradient, once."""
+    found = {id(leaf): leaf for leaf in (*model.parameters, *reached)}
+    return tuple(leaf for leaf in found.values() if leaf.requires_grad and not leaf.is_inference())

@@ -4,12 +4,12 @@ The weights change with every step. So a plan is kept for as long as the field c
 """
 
 from collections.abc import Hashable
-from contextlib import suppress
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchcdm.fields.checks.guards import NeedsHolding
 from torchcdm.fields.checks.leaves import is_training, with_leaves
 from torchcdm.fields.facts import Facts, Switches
 from torchcdm.fields.system import Plan, System
@@ -24,7 +24,8 @@ class ModuleMemory:
     def __init__(self, memory: Memory, system: System, t: float, x: Tensor) -> None:
         self._memory, self._system, self._t, self._x = memory, system, t, x
         model, graph = system.model, torch.is_grad_enabled()
-        self._key = id(model.field), system.layout, x.dtype, x.device, graph, model.switches
+        calling = system.layout, tuple(system.params), system.hold
+        self._key = calling, x.dtype, x.device, graph, model.switches
         self._uses = 0
 
     def recall(self) -> System | None:
@@ -38,14 +39,29 @@ class ModuleMemory:
             # A field without jumps is searched for them again only when its uses have doubled.
             if facts.switches == Switches() and uses.bit_count() > 1:
                 system.facts.switches = facts.switches
-            with suppress(Exception):  # Its context may have changed shape. Read it again.
+            try:
                 if not torch.is_grad_enabled():  # Otherwise the search for leaves calls it.
                     rows = slice(plan.size or 2)
                     system.select(rows).value(t, x[rows])
                 system = with_leaves(system, t, x)
-                self._uses = uses
-                return system
+            except NeedsHolding:
+                raise
+            except Exception:  # Its context may have changed shape. Read it again.
+                continue
+            self._uses = uses
+            return system
         return None
+
+    def settled_plan(self) -> Plan | None:
+        """A plan from an earlier call, untried, unless it is doubted."""
+        size = self._x.shape[0]
+        entry = self._memory.get((self._key, size))
+        if entry is None and size > 1:
+            entry = self._memory.get((self._key, None))
+        if entry is None:
+            return None
+        plan, *_ = entry
+        return None if plan.doubted else plan
 
     def route_is_due(self, known: System) -> bool:
         """Whether the derivatives of a recalled system must be checked again.

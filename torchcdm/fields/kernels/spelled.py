@@ -207,7 +207,7 @@ NORMALISATIONS: dict[object, Callable[..., Tensor]] = {
 }
 
 # Those of oneDNN and cuDNN lack a forward mode or a second derivative.
-_CELLS: dict[object, Cell] = {
+RECURRENT_LAYERS: dict[object, Cell] = {
     torch.lstm: _lstm_cell,
     torch.gru: _gru_cell,
     torch.rnn_tanh: _tanh_cell,
@@ -220,9 +220,9 @@ _FUSED_CELLS: dict[object, Cell] = {torch.lstm_cell: _lstm_cell, torch.gru_cell:
 
 def spelled_out(function: Callable[..., object], args: Sequence[object]) -> Callable[..., object]:
     """The elementary form of a torch function for these arguments, or else the function itself."""
-    if function in _CELLS:
+    if function in RECURRENT_LAYERS:
         is_packed = len(args) < 4 or not isinstance(args[3], bool)
-        return function if is_packed else partial(_recurrent_layers, _CELLS[function])
+        return function if is_packed else partial(_recurrent_layers, RECURRENT_LAYERS[function])
     if function in _FUSED_CELLS and args and isinstance(args[0], Tensor) and not args[0].is_cpu:
         return partial(_one_step, _FUSED_CELLS[function])
     if function is functional.scaled_dot_product_attention:

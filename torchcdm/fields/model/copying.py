@@ -19,8 +19,11 @@ from torchcdm.fields.model.functions import copy_function, has_attributes
 # A larger one is taken for data, and is not copied on every training step.
 _LARGEST_RECORD = 2**16
 _TABLES = ("_parameters", "_buffers", "_modules")
-_HOOKS = {name for name, value in vars(nn.Module()).items() if isinstance(value, dict | set)}
-_HOOKS -= set(_TABLES)
+_HOOKS_AND_TABLES = {
+    name for name, value in vars(nn.Module()).items() if isinstance(value, dict | set)
+}
+_HOOKS = _HOOKS_AND_TABLES.difference(_TABLES)
+_IMMUTABLE = {type(None), bool, int, float, str}
 _PARALLEL = nn.parallel.DistributedDataParallel | nn.DataParallel
 
 Item = TypeVar("Item")
@@ -38,9 +41,12 @@ class Copier:
         self._cast: dict[int, object] = {}
         self._records: dict[int, object] = {}
         self.originals: dict[int, object] = {}  # Of the records, by the identity of their copies.
+        self.parameters: list[Tensor] = []  # The original's own.
 
     def model(self, item: Any) -> Any:
         """The copy of a field, or of anything in a module."""
+        if type(item) in _IMMUTABLE:
+            return item
         if id(item) in self._cast:
             return self._cast[id(item)]
         if isinstance(item, Tensor):
@@ -66,23 +72,35 @@ class Copier:
 
     def _tensor(self, tensor: Tensor) -> Tensor:
         shared = isinstance(tensor, nn.Parameter) and not tensor.is_inference()
+        if shared and tensor.dtype is self._dtype and tensor.device == self._device:
+            return tensor
         dtype = self._dtype if tensor.is_floating_point() else None
         return tensor.to(self._device, dtype, copy=not shared)
 
     def _module(self, original: nn.Module) -> nn.Module:
         twin = self._cast[id(original)] = object.__new__(type(original))
-        attributes = vars(original).copy()
-        tables = {name: dict(attributes.pop(name)) for name in _TABLES}  # Some are OrderedDicts.
-        attributes = {name: value for name, value in attributes.items() if name not in _HOOKS}
-        inputs = tables["_buffers"].pop("inputs", None) if isinstance(original, Map) else None
-        vars(twin).update(vars(original))
-        vars(twin).update(self.model(tables | attributes), _compiled_call_impl=None)
+        attributes = vars(twin)
+        attributes.update(vars(original))
+        self.parameters += [weight for weight in twin._parameters.values() if weight is not None]
+        inputs = None
+        if isinstance(original, Map):
+            attributes["_buffers"] = dict(original._buffers)
+            inputs = twin._buffers.pop("inputs", None)
+        for name in _TABLES:
+            attributes[name] = {
+                key: self.model(value) for key, value in [*attributes[name].items()]
+            }
+        for name in attributes.keys() - _HOOKS_AND_TABLES:
+            if type(attributes[name]) not in _IMMUTABLE:
+                attributes[name] = self.model(attributes[name])
+        attributes["_compiled_call_impl"] = None
         if isinstance(original, Map):  # They may be long, so each step is cast as it is read.
             twin._buffers["inputs"] = None if inputs is None else inputs.to(self._device)
         return twin
 
     def _scripted(self, original: torch.jit.ScriptModule) -> nn.Module:
         twin = copy.deepcopy(original)
+        self.parameters += original.parameters()
         for source, target in zip(original.modules(), twin.modules(), strict=True):
             for name, tensor in [*source._parameters.items(), *source._buffers.items()]:
                 setattr(target, name, self.model(tensor))

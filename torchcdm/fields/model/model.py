@@ -22,6 +22,8 @@ from torchcdm.fields.model.terms import Equation
 from torchcdm.problems import Flow, HybridFlow, IteratedMap, Problem
 from torchcdm.problems.grid import OnGrid
 
+_SWITCH = (bool, str)
+
 
 class Model:
     """A private copy of a field in one dtype, with what its wrappers say about it."""
@@ -31,12 +33,13 @@ class Model:
     ) -> None:
         require_callable("field", field)
         self.field, self.dtype, self.device = field, dtype, device
+        varied = self.all_varied = tuple(varied)  # With those of its `parts`.
         self.batched: bool | None = None
         self.inputs: Tensor | None = None
         self.problem: Problem = Flow()
         copier = Copier(dtype, device)
         function = copier.model(field)
-        self.originals = copier.originals
+        self.originals, self.parameters = copier.originals, copier.parameters
         self.parts: dict[str, Model] = {}  # The event and the reset of a Hybrid.
         while isinstance(function, Field | Map | Hybrid):
             if isinstance(function, Field):
@@ -59,7 +62,7 @@ class Model:
                 self.inputs, function = function.inputs, function.step
         varied = [name for name in varied if not self.part_with(name) or _has(function, name)]
         self.varied = frozenset(varied)
-        self.equation = _equation_of(function, self.problem, frozenset(varied))
+        self.equation = _equation_of(function, self.problem, self.varied)
         if self.equation is not None:
             function = self.equation
             self.batched = self.equation.batched if self.batched is None else self.batched
@@ -68,9 +71,8 @@ class Model:
             self.problem.check_recurrent_field(type(function).__name__)
         self.batched = True if self.recurrent else self.batched
         self.batch_first = isinstance(function, nn.RNNBase) and function.batch_first
-        self.signature = Signature.of(function, frozenset(varied))
-        self.arguments = self.signature.arguments
-        self.keywords = {name for name in varied if name in self.arguments}
+        self.function = function
+        self.keywords = {name for name in self.varied if name in self.arguments}
         attributes = [name for name in varied if name not in self.keywords]
         self.function = _own(function, attributes)
         self.owner = getattr(self.function, "__self__", self.function)
@@ -92,6 +94,15 @@ class Model:
             return self.function(state, **keywords)
         return self.function(clock, state, **keywords)
 
+    @cached_property
+    def signature(self) -> Signature:
+        """It is read only when wanted, since a training step that has a plan needs none."""
+        return Signature.of(self.function, self.varied)
+
+    @property
+    def arguments(self) -> dict[str, inspect.Parameter]:
+        return self.signature.arguments
+
     def takes_clock(self) -> list[bool]:
         """Whether to call f(t, x) or f(x): both, in order, if the signature does not tell."""
         if self.recurrent or self.inputs is not None:
@@ -103,7 +114,6 @@ class Model:
         adapted = copy.copy(self)
         adapted.function = function
         adapted.signature = Signature.of(function, frozenset(self.keywords))
-        adapted.arguments = adapted.signature.arguments
         return adapted
 
     def on(self, problem: Problem) -> "Model":
@@ -144,7 +154,7 @@ class Model:
     def switches(self) -> tuple[tuple[object, ...], ...]:
         """Settings, such as training mode, that can change which code a module runs."""
         return tuple(
-            (type(module), *(v for v in vars(module).values() if isinstance(v, (bool, str))))
+            (type(module), *[v for v in vars(module).values() if isinstance(v, _SWITCH)])
             for module in self.modules.values()
         )
 

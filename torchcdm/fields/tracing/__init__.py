@@ -11,7 +11,13 @@ from torchcdm.fields.tracing.tracer import (
     storage,
     unwrapped,
 )
-from torchcdm.fields.tracing.watch import CALLER, Watch, called_by_a_solver, tensors_in
+from torchcdm.fields.tracing.watch import (
+    CALLER,
+    Watch,
+    called_by_a_solver,
+    running_layer,
+    tensors_in,
+)
 
 __all__ = [
     "CALLER",
@@ -24,6 +30,7 @@ __all__ = [
     "draws_random_numbers",
     "is_traced",
     "reads_only_a_shape",
+    "running_layer",
     "storage",
     "tensors_in",
     "unwrapped",

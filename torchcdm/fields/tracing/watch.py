@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchcdm.errors import package_of
@@ -148,6 +148,18 @@ def _callers() -> Iterator[str]:
         if package not in ("torch", "torchcdm"):
             yield package
         frame = frame.f_back
+
+
+def running_layer() -> nn.Module | None:
+    """The innermost module of the field whose `forward` this thread is in."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__") != CALLER:
+        if frame.f_code.co_name == "forward":
+            owner = frame.f_locals.get("self")
+            if isinstance(owner, nn.Module):
+                return owner
+        frame = frame.f_back
+    return None
 
 
 def called_by_a_solver() -> bool:

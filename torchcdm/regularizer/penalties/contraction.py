@@ -1,10 +1,9 @@
 """Nearby orbits that converge."""
 
-import torch
 from torch import Tensor
 
 from torchcdm.regularizer.batch import Batch
-from torchcdm.regularizer.fastest import fastest_direction, rate_along, without_graph
+from torchcdm.regularizer.fastest import fastest_direction, rate_along
 from torchcdm.regularizer.gradients import first_order_only
 from torchcdm.regularizer.penalty import InstantPenalty, Measurement
 
@@ -15,7 +14,7 @@ class Contraction(InstantPenalty):
     matrices_without_probes = 8
 
     def measure(self, batch: Batch) -> Measurement:
-        v = fastest_direction(without_graph(batch), torch.zeros_like(batch.x), self.probes)
+        v = fastest_direction(batch.stability.without_graph(), None, self.probes)
         rate = rate_along(batch.stability, v)
         return Measurement(first_order_only(rate, self.name, batch.warn_once))
 

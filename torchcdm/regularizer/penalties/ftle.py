@@ -36,8 +36,10 @@ class Ftle(HorizonPenalty):
     def cost(self, measured: Measurement, target: Tensor) -> Tensor:
         return (measured.value - target).relu()
 
-    def check_gradient(self, measured: Tensor, warn_once: Callable[[str], None]) -> None:
-        warn_of_chaos(self.span * measured, warn_once)
+    def check_gradient(
+        self, measured: Tensor, spans: Tensor | float, warn_once: Callable[[str], None]
+    ) -> None:
+        warn_of_chaos(spans * measured, warn_once)
 
     @torch.no_grad()
     def _top_singular_vector(self, window: Window, x: Tensor) -> Tensor:

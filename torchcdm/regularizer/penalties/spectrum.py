@@ -10,17 +10,13 @@ from torchcdm.fields import System
 from torchcdm.regularizer.batch import Batch
 from torchcdm.regularizer.gradients import warn_of_chaos
 from torchcdm.regularizer.penalty import HorizonPenalty, Measurement
-from torchcdm.regularizer.targets import Target, TargetLike, count_entries, read_number_or_list
+from torchcdm.regularizer.targets import shape_of
 
 
 class Spectrum(HorizonPenalty):
     """Σᵢ (λᵢ − targetᵢ)², over the first k `qr` exponents of a random frame."""
 
-    @classmethod
-    def read_target(cls, target: TargetLike) -> Target:
-        return read_number_or_list(target)
-
-    def check_k(self) -> None:
+    def check_settings(self) -> None:
         if self.k is not None:
             self._require_targets(self.k)
 
@@ -48,15 +44,18 @@ class Spectrum(HorizonPenalty):
     def cost(self, measured: Measurement, target: Tensor) -> Tensor:
         return (measured.value - target).square().sum(1)
 
-    def check_gradient(self, measured: Tensor, warn_once: Callable[[str], None]) -> None:
-        warn_of_chaos(self.span * measured.amax(1), warn_once)
+    def check_gradient(
+        self, measured: Tensor, spans: Tensor | float, warn_once: Callable[[str], None]
+    ) -> None:
+        warn_of_chaos(spans * measured.amax(1), warn_once)
 
     def _require_targets(self, k: int) -> None:
-        count = count_entries(self.target)
-        if count is not None and count != k:
+        shape = shape_of(self.target)
+        if shape and (count := shape[-1]) != k:
             raise ValueError(
                 f"target has {count} entries, but there are k={k} exponents. Pass k={count}, or "
-                "one target for each exponent, or one number for all."
+                "one target for each exponent, or one number for all. Targets for each state have "
+                "shape (B, k)."
             )
 
 

@@ -3,27 +3,16 @@
 from torch import Tensor
 
 from torchcdm.density.generator import SYMMETRIC
-from torchcdm.errors import number
 from torchcdm.regularizer.batch import Batch
 from torchcdm.regularizer.fastest import symmetric_part
 from torchcdm.regularizer.penalty import InstantPenalty, Measurement
-from torchcdm.regularizer.targets import Target, TargetLike
 
 
 class Stretch(InstantPenalty):
     """‖A₊‖²_F, which is the mean of ‖A₊v‖² over vectors v of random signs."""
 
     matrices_without_probes = 8
-
-    @classmethod
-    def read_target(cls, target: TargetLike) -> Target:
-        value = number("target", target)
-        if value != 0:
-            raise ValueError(
-                f"'stretch' has no target, but got target={value:g}. To bound the rate of "
-                "stretching, use 'contraction'."
-            )
-        return super().read_target(target)
+    advice_for_a_target = "To bound the rate of stretching, use 'contraction'."
 
     def measure(self, batch: Batch) -> Measurement:
         stability = batch.stability

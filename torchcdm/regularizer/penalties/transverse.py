@@ -6,7 +6,7 @@ from torch import Tensor
 from torchcdm.fields import Stability
 from torchcdm.fields.probes import noise
 from torchcdm.regularizer.batch import Batch
-from torchcdm.regularizer.fastest import fastest_direction, rate_along, without_graph
+from torchcdm.regularizer.fastest import fastest_direction, form_matrix, rate_along
 from torchcdm.regularizer.gradients import first_order_only
 from torchcdm.regularizer.lanczos import unit
 from torchcdm.regularizer.penalty import InstantPenalty, Measurement
@@ -24,13 +24,15 @@ class Transverse(InstantPenalty):
     matrices_without_probes = 8
 
     def measure(self, batch: Batch) -> Measurement:
-        detached = without_graph(batch)
+        detached = batch.stability.without_graph()
+        form_matrix(detached, self.probes)
         moving = _is_moving(detached, batch.x)
-        v = fastest_direction(detached, _heading(detached, moving), self.probes)
+        along = unit(batch.stability.value.where(moving, 0))  # Zero for a state at rest.
+        v = fastest_direction(detached, along.detach(), self.probes)
 
         # The constraint moves with f. Projecting again gives the gradient that part.
-        along = _heading(batch.stability, moving)
-        v = unit(v - along * (along * v).sum(1, keepdim=True))
+        # It changes the length of v only at second order.
+        v = v - along * (along * v).sum(1, keepdim=True)
         rate = rate_along(batch.stability, v)
         if batch.system.n == 1:  # Nothing is transverse to motion on a line.
             rate = rate.where(~moving[:, 0], -torch.inf)
@@ -38,11 +40,6 @@ class Transverse(InstantPenalty):
 
     def cost(self, measured: Measurement, target: Tensor) -> Tensor:
         return (measured.value - target).relu()
-
-
-def _heading(stability: Stability, moving: Tensor) -> Tensor:
-    """f at unit length, or zero for a state at rest."""
-    return unit(stability.value.where(moving, 0))
 
 
 @torch.no_grad()

@@ -19,12 +19,13 @@ class Volume(InstantPenalty):
             return Measurement(stability.trace())
         count = max(self.probes, _LEAST_PROBES)
         signs = batch.random_signs(count)
-        estimates = (signs * stability.apply(signs)).sum(1)
+        estimates = stability.quadratic_form(signs)
         return Measurement(estimates.mean(1), variance=estimates.var(1) / count)
 
     def cost(self, measured: Measurement, target: Tensor) -> Tensor:
         """The square of an estimate is too large, on average, by its variance."""
-        return (measured.value - target).square() - measured.variance
+        square = (measured.value - target).square()
+        return square if self.probes is None else square - measured.variance
 
 
 PENALTY = Volume
