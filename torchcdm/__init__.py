@@ -38,7 +38,7 @@ from torchcdm.density import (
     volume,
 )
 from torchcdm.errors import FieldError, NumericalWarning
-from torchcdm.fields import SDE, Field, Hybrid, Map, entropy_flow, stability_matrix
+from torchcdm.fields import SDE, Delay, Field, Hybrid, Map, entropy_flow, stability_matrix
 from torchcdm.regularizer import StabilityRegularizer
 from torchcdm.status import Status
 
@@ -50,6 +50,7 @@ __version__ = installed_version("torchcdm")
 __all__ = [
     "SDE",
     "CovariantVectors",
+    "Delay",
     "DensityEvolution",
     "DensityPath",
     "Field",

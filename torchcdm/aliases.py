@@ -18,6 +18,9 @@ ArrayLike: TypeAlias = Tensor | np.ndarray | complex | Sequence[_Nested]
 StateLike: TypeAlias = ArrayLike | tuple[Tensor, ...]
 """One state or a batch of them. A tuple of tensors is one state in several parts."""
 
+StartLike: TypeAlias = StateLike | Callable[[Tensor], StateLike]
+"""Where a run starts. That of a `Delay` is a constant history, or a function of the time."""
+
 FieldLike: TypeAlias = Callable[..., object]
 """A function or module that is called as f(t, x) or f(x), or a `Field` or a `Map`."""
 

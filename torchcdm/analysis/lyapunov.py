@@ -5,7 +5,7 @@ from typing import Unpack
 
 import torch
 
-from torchcdm.aliases import FieldLike, Params, PathLike, StateLike
+from torchcdm.aliases import FieldLike, Params, PathLike, StartLike
 from torchcdm.analysis.checkpoint import read_path
 from torchcdm.analysis.measurement import measure, require_memory_for_run, warn_of_doubts
 from torchcdm.analysis.resume import reopen
@@ -22,7 +22,7 @@ from torchcdm.methods import Solver, SolverOptions
 @own_modes()
 def lyapunov_spectrum(
     field: FieldLike,
-    x0: StateLike | None,
+    x0: StartLike | None,
     duration: float,
     *,
     transient: float | None = None,
@@ -45,11 +45,12 @@ def lyapunov_spectrum(
     This is the QR method of Shimada and Nagashima (1979), and of Benettin and co-workers (1980).
 
     Args:
-        field: a function or module f(t, x) or f(x), a `Map` or an `SDE`.
-        x0: one state (n,), or a batch (B, n). None with `resume`.
+        field: a function or module f(t, x) or f(x), a `Map`, an `SDE` or a `Delay`.
+        x0: one state (n,), a batch (B, n), or a `Delay`'s history as a function of t.
+            None with `resume`.
         duration: the time, or the number of steps, over which to average.
         transient: the time that comes first and is not counted. A tenth of `duration` by default.
-        k: how many exponents; all by default. The cost and the memory grow with k.
+        k: how many exponents; n by default. The cost and the memory grow with k.
         params: a value for each member, of a module's attribute or of a function's keyword.
         t0: the time of `x0`; 0 by default.
         seed: of the first frame, which every member shares, and of any noise; 0 by default.
@@ -80,7 +81,7 @@ def lyapunov_spectrum(
 
 def begin(
     field: FieldLike,
-    x0: StateLike | None,
+    x0: StartLike | None,
     duration: float,
     transient: float | None,
     k: int | None,
@@ -96,7 +97,7 @@ def begin(
     seed = 0 if seed is None else integer("seed", seed, 0)
     if x0 is None:
         raise ValueError("x0 is None, but a new run needs starts. Did you mean to pass resume?")
-    system, x = bind_run(field, x0, t0, params, solver, seed)
+    system, x = bind_run(field, x0, t0, params, solver, seed, k)
     transient = default_transient(system, transient, duration)
     k = system.columns(k)
     require_memory_for_run(x, k)

@@ -16,8 +16,10 @@ from torchcdm.errors import held_warnings, integer, number
 from torchcdm.fields import System
 from torchcdm.fields.binding import bind_flat
 from torchcdm.fields.grids import choose_grid, on_grid
+from torchcdm.fields.histories import present_layout
 from torchcdm.fields.layout import home
 from torchcdm.methods import Solver
+from torchcdm.problems import Delayed
 
 # A run that took torchdiffeq only because it was short leaves it for a job of so many seconds.
 _SECONDS_WORTH_SWITCHING = 20.0
@@ -96,15 +98,20 @@ def _bind_with_same_params(
     field: FieldLike, run: Run, params: Mapping[str, object] | None
 ) -> System:
     varied = run.params if params is None else params
-    system, x = bind_flat(field, run.state.x, run.layout, run.t, varied, for_a_run=True)
+    is_history = run.fingerprint is not None and run.fingerprint.kind == Delayed.name
+    layout = present_layout(run.layout) if is_history else run.layout
+    present = run.state.x[:, : layout.n]
+    system, x = bind_flat(field, present, layout, run.t, varied, for_a_run=True)
     if not _same_params(system.params, run.params):
         raise ValueError("resume cannot change params. Leave them out, or start a new run.")
     if len(x) != len(run.state.x):
         raise _other_field(f"it has inputs for {len(x)} members, not for {len(run.state.x)}")
     if system.model.equation is not None and run.solver.dt is None:
         raise _other_field("it has noise or a delay")
-    grid = choose_grid(system, run.t0, x, run.solver, run.seed)
-    return replace(on_grid(system, grid, len(x)), layout=run.layout)
+    system = on_grid(system, choose_grid(system, run.t0, x, run.solver, run.seed, run.k), len(x))
+    if system.n != run.layout.n:
+        raise _other_field("its longest delay differs")
+    return replace(system, layout=run.layout)
 
 
 def _same_params(given: dict[str, torch.Tensor], stored: dict[str, torch.Tensor]) -> bool:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchcdm.analysis.fingerprint import Fingerprint
 from torchcdm.engines import Tangent
+from torchcdm.engines.frames import suited_to
 from torchcdm.engines.orthonormal import random_frame
 from torchcdm.fields import System
 from torchcdm.fields.layout import Layout
@@ -52,12 +53,14 @@ class Run:
         zeros = torch.zeros(len(x), k, dtype=torch.float64, device="cpu")
         return cls(
             layout=system.layout,
-            solver=replace(solver, method=system.problem.method_name(solver)),
+            solver=system.problem.pinned(solver),
             params={name: values.detach().clone() for name, values in system.params.items()},
             seed=seed,
             t0=t0,
             transient=transient,
-            state=Tangent.start(x.detach(), random_frame(system.n, k, seed, x)),
+            state=Tangent.start(
+                x.detach(), suited_to(system.problem, random_frame(system.n, k, seed, x))
+            ),
             times=zeros.new_zeros(0),
             sums=zeros[None],
             lost=zeros,

@@ -10,6 +10,7 @@ from torchcdm.audit import resolution, roundoff
 from torchcdm.audit.digits import find_spent_digits
 from torchcdm.audit.doubt import Doubt
 from torchcdm.audit.drift import find_drift
+from torchcdm.audit.histories import warn_of_rough_histories
 from torchcdm.audit.jumps import FlowJumps, JumpSearch
 from torchcdm.audit.noisy import warn_of_noisy_steps
 from torchcdm.audit.record import RecordedRun
@@ -169,6 +170,7 @@ _CHECKLISTS: dict[str, Checklist] = {
     "hybrid": FlowChecklist(),
     "map": MapChecklist(),
     "SDE": GridChecklist(warn_of_noisy_steps),
+    "delay equation": GridChecklist(warn_of_rough_histories),
 }
 
 

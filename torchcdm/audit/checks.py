@@ -10,6 +10,7 @@ from torchcdm.audit.recorder import RecordingEngine
 from torchcdm.audit.replay import evenly
 from torchcdm.audit.roundoff import Estimates
 from torchcdm.engines import Tangent, Task, select_engine
+from torchcdm.engines.frames import suited_to
 from torchcdm.engines.orthonormal import random_frame
 from torchcdm.fields import System
 from torchcdm.fields.operations import read_operations
@@ -52,7 +53,7 @@ def audit_trial(system: System, solver: Solver, t: float, x: Tensor, spans: list
         members = finite[evenly(len(finite), SAMPLED_MEMBERS)]
         system, x = system.select(members), x[members]
     intervals = [(t + sum(spans[:index]), span) for index, span in enumerate(spans) if span]
-    state = Tangent.start(x, random_frame(system.n, 1, 0, x))
+    state = Tangent.start(x, suited_to(system.problem, random_frame(system.n, 1, 0, x)))
     engine = select_engine(system, Task(), solver, state, t, sum(spans))
     recorder = RecordingEngine(engine, state, intervals)
     recorder.follow(state, intervals)

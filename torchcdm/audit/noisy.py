@@ -5,11 +5,10 @@ from torch import Tensor
 from torchcdm.audit.record import RecordedRun
 from torchcdm.audit.resolution import warn_of_blurred_step
 from torchcdm.audit.step_error import error_curve
-from torchcdm.engines.rates import spectral_radius
 from torchcdm.errors import warn
-from torchcdm.fields.grids import with_function
 from torchcdm.fields.model.noisy import NoisyEquation
 from torchcdm.fields.model.terms import Function
+from torchcdm.fields.radius import spectral_radius
 from torchcdm.fields.scattered import ScatteredField
 
 # The variance of the share by which the noise of one step changes a tangent vector. At the first
@@ -47,7 +46,7 @@ def _equation(record: RecordedRun) -> NoisyEquation:
 def _rates(record: RecordedRun, function: Function) -> Tensor:
     """The spectral radius of its Jacobian, at a sample of the recorded states."""
     points = record.sampled_points
-    system = with_function(record.system, function)
+    system = record.system.with_function(function)
     field = ScatteredField(system, record.times[0], record.states[0].x.nan_to_num(1))
     return spectral_radius(field.stability(points), points.x, _ITERATIONS).cpu().double()
 

@@ -12,9 +12,9 @@ from torch import Tensor
 from torchcdm.audit.replay import evenly, only, walk
 from torchcdm.engines import Engine, Tangent
 from torchcdm.engines.orthonormal import factor
-from torchcdm.engines.rates import spectral_radius
 from torchcdm.fields.facts import Operations
 from torchcdm.fields.operations import Phases, read_operations, read_phases
+from torchcdm.fields.radius import spectral_radius
 from torchcdm.fields.scattered import Points, ScatteredField
 from torchcdm.status import Status
 
@@ -56,16 +56,16 @@ class RecordedRun:
         self.add(t, start)
 
     def add(self, t: float, state: Tangent) -> None:
-        self._last = state.detach()
+        self.last = state.detach()
         if len(self.times) <= self.counted:
-            self.settled_frame = self._last.frame  # Whole, however large.
+            self.settled_frame = self.last.frame  # Whole, however large.
         self.times.append(t)
-        self.states.append(self._kept_part(self._last))
+        self.states.append(self._kept_part(self.last))
 
     def add_path(self, times: list[float], path: Tangent) -> None:
         """Many states at once, along a leading axis."""
         path = path.detach()
-        self._last = path.at(-1)
+        self.last = path.at(-1)
         self.times += times
         self.states += self._kept_part(path).unbind()
 
@@ -77,29 +77,29 @@ class RecordedRun:
 
     def restore(self, times: list[float], states: list[Tangent], last: Tangent) -> None:
         """Hold these in place of its own. They are as `add` left them, and `last` is whole."""
-        self.times, self.states, self._last = list(times), list(states), last
+        self.times, self.states, self.last = list(times), list(states), last
 
     @property
     def settled(self) -> Tangent:
         """The state at the end of the transient."""
         state = self.states[self.counted]
-        return replace(state, frame=self.settled_frame, coefficients=self._last.coefficients)
+        return replace(state, frame=self.settled_frame, coefficients=self.last.coefficients)
 
     @property
     def size(self) -> int:
-        return len(self._last.x)
+        return len(self.last.x)
 
     @property
     def keeps_whole_frames(self) -> bool:
-        return self._last.frame[0].numel() <= _SMALL_FRAME
+        return self.last.frame[0].numel() <= _SMALL_FRAME
 
     @property
     def columns(self) -> int:
-        return self._last.frame.shape[2]
+        return self.last.frame.shape[2]
 
     @property
     def dtype(self) -> torch.dtype:
-        return self._last.x.dtype
+        return self.last.x.dtype
 
     @property
     def duration(self) -> float:
@@ -119,7 +119,7 @@ class RecordedRun:
     @cached_property
     def finished(self) -> Tensor:
         """Which members did not fail, (B,) on the CPU."""
-        return self._last.status.cpu() == Status.OK
+        return self.last.status.cpu() == Status.OK
 
     def spread(self, most: int) -> Tensor:
         """Up to so many of the members that finished, with the first and the last among them."""
@@ -142,7 +142,7 @@ class RecordedRun:
 
     def _largest_last_state(self) -> tuple[Tensor, int]:
         """The last states, and the member whose state is the largest."""
-        x = self._last.x.nan_to_num(0)
+        x = self.last.x.nan_to_num(0)
         return x, int(x.abs().amax(1).cpu().where(self.finished, -1).argmax())
 
     @cached_property
@@ -228,9 +228,9 @@ class RecordedRun:
         """A recorded state as the engine takes it, with all the other members idle."""
         state = self.states[index]
         if not self.keeps_whole_frames:
-            others = self._last.frame[..., 1:].nan_to_num(1)
+            others = self.last.frame[..., 1:].nan_to_num(1)
             frame, _ = factor(torch.cat([state.frame.nan_to_num(1), others], 2))
-            state = replace(state, frame=frame, coefficients=self._last.coefficients)
+            state = replace(state, frame=frame, coefficients=self.last.coefficients)
         return only(state, members)
 
     def retrace(

@@ -184,7 +184,7 @@ def _add_config_keys(diagnose: argparse.ArgumentParser) -> None:
     add("--map", action="store_true", help="the model gives the next state, not a derivative")
     add("--inputs", metavar="FILE", help="a row per step that drives the model; implies --map")
     add("--rows", help="members (x0's rows are run one by one) or system (they are one state)")
-    add("-k", metavar="K", type=int, help="how many exponents (default: all)")
+    add("-k", metavar="K", type=int, help="how many exponents (default: one for each variable)")
     add(
         "--transient",
         metavar="T",

@@ -6,7 +6,7 @@ are `model` (the private copy), `kernels` and `tracing`. Above it are `checks` a
 
 from torchcdm.fields.binding import bind
 from torchcdm.fields.checks.memory import Memory
-from torchcdm.fields.equations import SDE
+from torchcdm.fields.equations import SDE, Delay
 from torchcdm.fields.kernels.uncompiled import never_compiled
 from torchcdm.fields.markers import Field, Hybrid, Map
 from torchcdm.fields.pointwise import entropy_flow, sample, stability_matrix
@@ -15,6 +15,7 @@ from torchcdm.fields.system import System, own_modes
 
 __all__ = [
     "SDE",
+    "Delay",
     "Field",
     "Hybrid",
     "Map",

@@ -1,11 +1,13 @@
 """Equations that have more than a velocity: noise, or a delay."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
-from torch import nn
+import numpy as np
+from torch import Tensor, nn
 
 from torchcdm.aliases import FieldLike
-from torchcdm.errors import checked_keywords, one_of
+from torchcdm.errors import checked_keywords, number, one_of
 from torchcdm.fields.markers import require_callable
 
 Calculus = Literal["ito", "stratonovich"]
@@ -66,3 +68,56 @@ def _calculus_of_module(module: Any, given: Calculus | None) -> Calculus:
             "calculus out."
         )
     return module.sde_type
+
+
+@checked_keywords
+class Delay(nn.Module):
+    """A delay differential equation, ẋ = field(t, x, past), where past is x(t − delay).
+
+    Its state is the history over the longest delay, so `k` may exceed the number of variables,
+    which is its default. `x0` is a constant history, or a function of t. Steps are equal: `dt` is
+    the longest, and by default it is chosen from the field's rates.
+
+    Args:
+        field: a function or module f(t, x, past) or f(x, past).
+        delay: a positive time, or a list of them, for which `past` is a tuple. A tensor may
+            require a gradient. `params` and a sweep's grid can vary it, by the name `delay`.
+
+    >>> import math
+    >>> import torchcdm as cdm
+    >>> feedback = Delay(lambda x, past: -math.pi / 2 * past, 1.0)  # It has the roots ±iπ/2.
+    >>> exponents = cdm.lyapunov_spectrum(feedback, [1.0], 200, k=3).exponents
+    >>> [round(abs(value), 1) for value in exponents.tolist()]
+    [0.0, 0.0, 1.6]
+    """
+
+    delay: float | tuple[float | Tensor, ...] | Tensor
+
+    def __init__(self, field: FieldLike, delay: float | Sequence[float] | Tensor) -> None:
+        super().__init__()
+        require_callable("field", field)
+        self.field = field
+        given: Any = delay.tolist() if isinstance(delay, np.ndarray) else delay
+        if isinstance(given, Tensor):
+            require_delays(given.tolist() if given.ndim else [given])
+            self.delay = given
+        elif isinstance(given, list | tuple):
+            pairs = zip(given, require_delays(given), strict=True)
+            self.delay = tuple(each if isinstance(each, Tensor) else value for each, value in pairs)
+        else:
+            (self.delay,) = require_delays([given])
+
+
+def require_delays(delays: Sequence[object]) -> list[float]:
+    """Their values, if each is a constant and positive time."""
+    if not delays:
+        raise ValueError(
+            "delay is an empty list. For a system with no delay, pass the field alone."
+        )
+    if any(callable(delay) for delay in delays):
+        raise TypeError("delay must be constant: one that depends on t or x is not supported.")
+    values = [number("delay", delay) for delay in delays]
+    if (least := min(values)) <= 0:
+        cause = "would read the future" if least < 0 else "is none: use x itself for that term"
+        raise ValueError(f"delay must be positive, but got {least:g}, which {cause}.")
+    return values

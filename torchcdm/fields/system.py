@@ -88,6 +88,11 @@ class System:
         return self.layout.n
 
     @property
+    def variables(self) -> int:
+        """n, unless the state is a history."""
+        return self.problem.variables(self.n)
+
+    @property
     def problem(self) -> Problem:
         return self.model.problem
 
@@ -106,11 +111,10 @@ class System:
         return self.problem.nearest_span(span)
 
     def columns(self, k: int | None) -> int:
-        """A number of tangent vectors. None means all."""
+        """A number of tangent vectors. None means one for each variable."""
         if k is None:
-            return self.n
-        if integer("k", k) > self.n:
-            raise ValueError(f"k must be at most the state's {self.n} variables, but got {k}.")
+            return self.variables
+        self.problem.require_columns(integer("k", k), self.n)
         return int(k)
 
     def require_inputs(self, start: float, end: float) -> None:
@@ -136,6 +140,10 @@ class System:
 
     def with_plan(self, plan: Plan) -> "System":
         return replace(self, plan=plan, facts=Facts())
+
+    def with_function(self, function: Callable[..., object]) -> "System":
+        """The system of another function of the same model, which is called in the same way."""
+        return replace(self, model=self.model.adapted(function), facts=Facts())
 
     def in_widest_dtype(self) -> "System":
         """The same members on the model's twin, with a plan that is yet to be checked on it."""

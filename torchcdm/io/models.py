@@ -16,7 +16,7 @@ from torch import nn
 from torchcdm import systems
 from torchcdm.aliases import FieldLike
 from torchcdm.errors import package_of, suggest, warn
-from torchcdm.fields import SDE, Field, Hybrid, Map
+from torchcdm.fields import SDE, Delay, Field, Hybrid, Map
 from torchcdm.io.formats.config import Config
 from torchcdm.io.reading import MIB, check_file, locate, locate_entry
 from torchcdm.io.weights import load_weights
@@ -78,7 +78,7 @@ def _unwrapped(model: object) -> object:
     """The module inside any wrappers, whose names its saved weights will not have."""
     while isinstance(model, nn.Module) and type(model) in (Field, Map, nn.DataParallel):
         model = next(model.children(), model.forward)
-    if isinstance(model, SDE | Hybrid) and len(parts := list(model.children())) == 1:
+    if isinstance(model, SDE | Delay | Hybrid) and len(parts := list(model.children())) == 1:
         return _unwrapped(parts[0])
     return model
 

@@ -1,5 +1,6 @@
 """The kinds of system. Each is a type that owns its differences from the others."""
 
+from torchcdm.problems.delayed import Delayed
 from torchcdm.problems.flow import Flow
 from torchcdm.problems.hybrid import HybridFlow
 from torchcdm.problems.iterated import IteratedMap
@@ -7,7 +8,7 @@ from torchcdm.problems.problem import Problem
 from torchcdm.problems.stochastic import Stochastic
 
 PROBLEMS: dict[str, type[Problem]] = {
-    kind.name: kind for kind in (Flow, HybridFlow, IteratedMap, Stochastic)
+    kind.name: kind for kind in (Flow, HybridFlow, IteratedMap, Stochastic, Delayed)
 }
 
-__all__ = ["PROBLEMS", "Flow", "HybridFlow", "IteratedMap", "Problem", "Stochastic"]
+__all__ = ["PROBLEMS", "Delayed", "Flow", "HybridFlow", "IteratedMap", "Problem", "Stochastic"]

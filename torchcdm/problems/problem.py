@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import ClassVar, TypeVar
 
 import torch
@@ -50,6 +51,21 @@ class Problem(ABC):
     @abstractmethod
     def fixed_step(self, solver: Solver) -> float | None:
         """The length of a step, or None if the method chooses its own."""
+
+    def pinned(self, solver: Solver) -> Solver:
+        """With every choice named that decides the steps, so that a later call takes the same."""
+        return replace(solver, method=self.method_name(solver))
+
+    # What its state is.
+
+    def variables(self, size: int) -> int:
+        """How many the user's system has, if a state is so many numbers. They come first."""
+        return size
+
+    def require_columns(self, k: int, size: int) -> None:
+        """Refuse more tangent vectors than such a state has room for."""
+        if k > size:
+            raise ValueError(f"k must be at most the state's {size} variables, but got {k}.")
 
     # How accurate its steps are.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple, Unpack
 import torch
 from torch import Tensor
 
-from torchcdm.aliases import FieldLike, Params, PathLike, StateLike
+from torchcdm.aliases import FieldLike, Params, PathLike, StartLike
 from torchcdm.analysis.checkpoint import read_path
 from torchcdm.analysis.diagnosis import checks, noisy
 from torchcdm.analysis.diagnosis.checks import Check, Estimate
@@ -61,7 +61,7 @@ def _readers(replays: Replays) -> _Readers:
 @own_modes()
 def diagnose(
     field: FieldLike,
-    x0: StateLike | None,
+    x0: StartLike | None,
     duration: float,
     *,
     transient: float | None = None,
@@ -85,7 +85,7 @@ def diagnose(
     closes, or fills a torus by the weighted averages of Das, Saiki, Sander and Yorke (2017).
 
     Args:
-        field: a function or module f(t, x) or f(x), a `Map` or an `SDE`.
+        field: a function or module f(t, x) or f(x), a `Map`, an `SDE` or a `Delay`.
         x0: one state, or a batch of B. None with `resume`.
         duration: the time, or the number of steps, over which to average.
         transient: the time that comes first and is not counted. A tenth of `duration` by default.
@@ -161,7 +161,7 @@ def _examine(measured: Measurement, replays: Replays) -> Report:
         _errors={"entropy_flow": published(flow.stderr), "bounds": published(bounds.stderr)},
         _checks={name: Check(*map(published, check)) for name, check in self_checks.items()},
         _setting={
-            "n": replays.system.n,
+            "n": replays.system.variables,
             "kind": replays.system.problem.name,
             "autonomous": replays.autonomous,
             "duration": float(run.times[-1]),

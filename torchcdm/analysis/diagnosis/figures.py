@@ -46,6 +46,8 @@ def report_figures(spectrum: Spectrum, orbits: tuple[Orbit, ...], members: list[
 def _draw_orbit(orbit: Orbit, orbits: tuple[Orbit, ...], ax: Axes) -> None:
     plots.orbit(orbit.x, orbit.stretching, ax, label="local stretching rate")
     names = [f"variable {index + 1}" for index in orbit.variables]
+    if orbit.is_delayed:
+        names[1] = f"{names[0]}, one delay earlier"
     if len(names) == 1:
         ax.set(xlabel="sample", ylabel=names[0])
     else:

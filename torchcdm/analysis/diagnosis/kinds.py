@@ -15,12 +15,13 @@ from torchcdm.analysis.diagnosis.evaluation import Snapshot, evaluate
 from torchcdm.analysis.diagnosis.exponents import Exponents
 from torchcdm.analysis.diagnosis.recurrence import Closure, flow_closure, map_closure
 from torchcdm.audit import RecordedRun
+from torchcdm.audit.histories import radians_per_step
 from torchcdm.audit.noisy import drift_rates
 from torchcdm.audit.record import SAMPLES_PER_TURN
 from torchcdm.engines import Engine
 from torchcdm.fields import Stability
 from torchcdm.fields.probes import noise
-from torchcdm.problems import Problem
+from torchcdm.problems import Delayed, Problem
 
 PROBES = 8  # Random vectors that estimate Tr A, where A is too large to form.
 
@@ -268,11 +269,37 @@ class NoisyKind(FlowKind):
         return frequency, frequency
 
 
+class DelayKind(FlowKind):
+    """Its orbits are those of a flow, but its field is the map of one step, and has no trace."""
+
+    bounds = MapKind.bounds
+    probed_volume_rate = MapKind.probed_volume_rate
+
+    def integrates_trace(self, n: int, k: int) -> bool:
+        return False
+
+    def frequencies(
+        self, record: RecordedRun, snapshots: list[Snapshot], angular_speed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """From the histories themselves. An orbit at rest has that of its tangent vector."""
+        grid = record.problem
+        assert isinstance(grid, Delayed)
+        x = torch.stack([state.x for _, state in snapshots])
+        leading = torch.stack([state.frame[..., 0] for _, state in snapshots])
+        of_orbit, of_tangent = (radians_per_step(grid, each) / grid.step for each in (x, leading))
+        return of_orbit.where(of_orbit > 0, of_tangent).maximum(angular_speed), of_tangent
+
+    def noise_speed(self, record: RecordedRun, last: LastStates, leading: Exponents) -> Tensor:
+        rounding = _state_rounding(record, last) + last.field_rounding
+        return _SAFETY * rounding / record.step
+
+
 _KINDS: dict[str, Kind] = {
     "flow": FlowKind(),
     "hybrid": HybridKind(),
     "map": MapKind(),
     "SDE": NoisyKind(),
+    "delay equation": DelayKind(),
 }
 
 

@@ -16,7 +16,7 @@ from torchcdm.analysis.diagnosis.replays import Replays
 from torchcdm.analysis.diagnosis.samples import EIGHTHS, Samples
 from torchcdm.analysis.diagnosis.shapes import Shape
 from torchcdm.fields import Stability
-from torchcdm.fields.grids import driven_by, with_function
+from torchcdm.fields.grids import driven_by
 from torchcdm.fields.model.noisy import NoisyEquation
 from torchcdm.fields.model.terms import shared_entry
 from torchcdm.fields.operations import rounding_error
@@ -101,7 +101,7 @@ def _volume_rate(replays: Replays, t: float, x: Tensor, seed: int) -> Tensor:
     def pushed(y: Tensor) -> Stability:
         return pushing.stability(0, y)
 
-    of_drift = trace(with_function(system, equation.drift).stability(t, x).apply(probes))
+    of_drift = trace(system.with_function(equation.drift).stability(t, x).apply(probes))
     here = pushed(x)
     if equation.calculus == "ito":
         return of_drift - trace(here.apply(here.apply(probes))) / 2

@@ -24,6 +24,7 @@ class Orbit(NamedTuple):
     t: Tensor
     x: Tensor
     stretching: Tensor
+    is_delayed: bool = False  # Whether the second column is the past of the first.
 
 
 def plotted_orbits(replays: Replays, verdicts: list[str]) -> tuple[Orbit, ...]:
@@ -42,10 +43,12 @@ def plotted_orbits(replays: Replays, verdicts: list[str]) -> tuple[Orbit, ...]:
 
 def _most_varied(replays: Replays, members: Tensor) -> Tensor:
     """Over all these members together, so that their plots can share axes."""
-    later_half = replays.states[(len(replays.times) - 1) // 2 :]
-    x = torch.cat([state.x[members] for state in later_half]).cpu()
+    system, later_half = replays.system, replays.states[(len(replays.times) - 1) // 2 :]
+    if system.variables == 1 < system.n:  # A lone variable goes against the end of its history.
+        return torch.tensor([0, system.n - 1], device="cpu")
+    x = torch.cat([state.x[members, : system.variables] for state in later_half]).cpu()
     extent = x.amax(0) - x.amin(0)
-    return extent.topk(min(_PLOTTED_VARIABLES, replays.system.n)).indices.sort().values
+    return extent.topk(min(_PLOTTED_VARIABLES, system.variables)).indices.sort().values
 
 
 def _from_the_middle(
@@ -69,5 +72,6 @@ def _from_the_middle(
     t = start + spacing * torch.arange(count, dtype=torch.float64, device="cpu")
     x = torch.cat(states)[:-1]  # Each state goes with the growth that follows it.
     stretching = torch.cat(logs) / spacing
+    is_delayed = int(variables[-1]) >= replays.system.variables
     for i, member in enumerate(members.tolist()):
-        yield Orbit(member, variables.tolist(), t, x[:, i], stretching[:, i])
+        yield Orbit(member, variables.tolist(), t, x[:, i], stretching[:, i], is_delayed)

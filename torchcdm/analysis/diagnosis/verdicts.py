@@ -361,6 +361,18 @@ _RULES: dict[str, tuple[Callable[[Evidence], Verdict | None], ...]] = {
         _if_chaotic,
         _if_entrained,
     ),
+    # Its exponents have no sum to check.
+    "delay equation": (
+        _if_run_is_unsound,
+        _if_diverging,
+        _if_plainly_a_cycle,
+        _if_at_rest,
+        _if_settling_slowly,
+        _if_still_growing,
+        _if_zero_is_missing,
+        _if_chaotic,
+        _if_entrained,
+    ),
     # Under noise no orbit closes, and no exponent need be zero.
     "SDE": (
         _if_run_is_unsound,

@@ -6,7 +6,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from torchcdm.aliases import ArrayLike, FieldLike, Params, StateLike
+from torchcdm.aliases import ArrayLike, FieldLike, Params, StartLike
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.audit import RecordedRun, audit_steps, require_countable_step
 from torchcdm.audit.replay import evenly
@@ -15,7 +15,7 @@ from torchcdm.engines.memory import available_bytes
 from torchcdm.engines.tangent import Tick
 from torchcdm.errors import checked_keywords, integer
 from torchcdm.fields import System, own_modes
-from torchcdm.fields.grids import bind_run
+from torchcdm.fields.grids import bind_run, users_layout
 from torchcdm.fields.layout import State, read_time_grid
 from torchcdm.methods import Solver, SolverOptions
 from torchcdm.status import warn_of_failures
@@ -57,7 +57,7 @@ class Trajectory:
 @own_modes()
 def trajectory(
     field: FieldLike,
-    x0: StateLike,
+    x0: StartLike,
     t: ArrayLike,
     *,
     params: Params | None = None,
@@ -72,8 +72,8 @@ def trajectory(
     carries no gradient: `FrameEvolution` gives one that does.
 
     Args:
-        field: a function or module f(t, x) or f(x), a `Map` or an `SDE`.
-        x0: one state (n,), or a batch (B, n).
+        field: a function or module f(t, x) or f(x), a `Map`, an `SDE` or a `Delay`.
+        x0: one state (n,), or a batch (B, n), or a `Delay`'s history as a function of t.
         t: the times (T,), which begin with that of `x0`, and rise or fall. A map's are whole steps.
         params: a value for each member, of a module's attribute or of a function's keyword.
         seed: of the noise of an `SDE`.
@@ -96,7 +96,8 @@ def trajectory(
     with progress_bar(progress, "Trajectory") as tick:
         states, end = sample_orbits(system, options, x, times, tick)
     warn_of_failures(end.status, end.stalls)
-    return Trajectory(times.to(x), system.layout.restore(states), system.layout.squeeze(end.status))
+    layout = users_layout(system)
+    return Trajectory(times.to(x), layout.restore(states), layout.squeeze(end.status))
 
 
 def sample_orbits(
@@ -107,15 +108,16 @@ def sample_orbits(
     t, span = float(times[0]), float(times[-1] - times[0])
     if not span:
         system.problem.method(solver)  # It refuses options that have no meaning for the problem.
-        return start.x[None].clone(), start
-    _require_room(len(times), x)
+        return start.x[None, :, : system.variables].clone(), start
+    _require_room(len(times), x[:, : system.variables])
     require_countable_step(system, solver, t, x, span)
     engine = select_engine(system, Task(), solver, start, t, span, dense_output=True)
     end, states = engine.sample(start, t, times, tick)
 
     record = RecordedRun(engine, t, start, [span])
-    for index in evenly(len(times), _AUDITED_TIMES)[1:-1].tolist():
-        record.add(float(times[index]), Tangent.of_states(states[index]))
+    if system.variables == system.n:  # Otherwise they are not the whole state.
+        for index in evenly(len(times), _AUDITED_TIMES)[1:-1].tolist():
+            record.add(float(times[index]), Tangent.of_states(states[index]))
     record.add(t + span, end)
     audit_steps(record)
     return states, end

@@ -10,7 +10,7 @@ from typing import Unpack
 
 import torch
 
-from torchcdm.aliases import ArrayLike, FieldLike, Params, PathLike, StateLike
+from torchcdm.aliases import ArrayLike, FieldLike, Params, PathLike, StartLike
 from torchcdm.analysis.lyapunov import default_transient
 from torchcdm.analysis.measurement import warn_of_doubts
 from torchcdm.analysis.progress import progress_bar
@@ -24,6 +24,7 @@ from torchcdm.analysis.sweeps.results import Results
 from torchcdm.engines.tangent import Tick, part_of
 from torchcdm.errors import checked_keywords, integer, number, warn
 from torchcdm.fields import own_modes
+from torchcdm.fields.histories import present_of
 from torchcdm.fields.layout import home
 from torchcdm.fields.tracing import tensors_in
 from torchcdm.io.formats.defaults import method_of_version_1
@@ -36,7 +37,7 @@ from torchcdm.methods import Solver, SolverOptions
 @own_modes()
 def sweep(
     field: FieldLike,
-    x0: StateLike,
+    x0: StartLike,
     duration: float,
     grid: Mapping[str, ArrayLike],
     *,
@@ -57,7 +58,7 @@ def sweep(
     share out the chunks, and each gets the whole result.
 
     Args:
-        field: a function or module f(t, x) or f(x), a `Map` or an `SDE`.
+        field: a function or module f(t, x) or f(x), a `Map`, an `SDE` or a `Delay`.
         x0: one state (n,), or a batch (B, n). Every start runs at every point of the grid.
         duration: the time, or the number of steps, over which to average.
         grid: the values of each parameter, buffer, attribute or keyword to vary.
@@ -89,8 +90,8 @@ def sweep(
             options = Solver.parse(solver)
             t0 = number("t0", t0)
             seed = integer("seed", seed, 0)
-            members = read_members(field, x0, grid, params, t0, team.device)
-            members = members.for_a_run(t0, options, seed)
+            members = read_members(field, present_of(field, x0, t0), grid, params, t0, team.device)
+            members = members.for_a_run(x0, t0, options, seed, k)
             system = members.system
             duration = system.span("duration", duration)
             transient = default_transient(system, transient, duration)
@@ -110,7 +111,7 @@ def sweep(
     return spectrum
 
 
-def _device_of(field: FieldLike, x0: StateLike) -> torch.device:
+def _device_of(field: FieldLike, x0: StartLike) -> torch.device:
     for tensor in tensors_in(x0):
         return tensor.device
     return home(field, torch.device("cpu"))

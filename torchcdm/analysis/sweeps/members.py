@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchcdm.aliases import ArrayLike, FieldLike, Params, StateLike
+from torchcdm.aliases import ArrayLike, FieldLike, Params, StartLike, StateLike
 from torchcdm.fields import System, bind
 from torchcdm.fields.binding import check_with_params
-from torchcdm.fields.grids import choose_grid, on_grid
+from torchcdm.fields.grids import choose_grid, first_states, on_grid
 from torchcdm.fields.layout import as_tensor, read_state
 from torchcdm.methods import Solver
 
@@ -43,10 +43,25 @@ class Members:
         layout = replace(system.layout, batched=True)
         return replace(system, params=params, layout=layout, numbers=numbers), self.starts[rows]
 
-    def for_a_run(self, t: float, solver: Solver, seed: int) -> "Members":
-        """With an equation on its grid of times, which all the members share."""
-        grid = choose_grid(self.system, t, self.starts, solver, seed)
-        return replace(self, system=on_grid(self.system, grid, len(self.starts)))
+    def for_a_run(
+        self, x0: StartLike, t: float, solver: Solver, seed: int, k: int | None
+    ) -> "Members":
+        """With an equation on its grid of times, which must suit all the members."""
+        if self.system.model.equation is None:
+            return self
+        system, x = self._with_every_value()
+        system = on_grid(self.system, choose_grid(system, t, x, solver, seed, k), len(self.starts))
+        return replace(self, system=system, starts=first_states(system, x0, self.starts))
+
+    def _with_every_value(self) -> tuple[System, Tensor]:
+        """The fewest members among which each start, and each value of each axis, occurs."""
+        count = max(map(len, [self.starts, *self.axes.values()]))
+        places = torch.arange(count, device=self.starts.device)
+        system = self.system.select(places % len(self.starts))
+        params = {name: values[places % len(values)] for name, values in self.axes.items()}
+        return replace(system, params=system.params | params), self.starts[
+            places % len(self.starts)
+        ]
 
 
 def read_members(

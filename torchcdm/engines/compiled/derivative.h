@@ -25,6 +25,19 @@ INLINE real trace_of_jacobian(Constants c, real t, const real *x, real *work) {
   return trace;
 }
 
+#if SHIFT /* `field` then gives only the first entries of the next state and columns: see sliding.h. */
+#define NEW_ENTRIES ((1 + OWN_COLUMNS) * SHIFT)
+
+INLINE void find_new_entries(Constants c, real t, const real *y, real *fresh, real *work) {
+  field(c.pool, c.tables, &t, y, y + NX, c.own, fresh, fresh + SHIFT, 0, 0, work);
+}
+
+CALLED void derive(Constants c, real t, const real *y, real *next, real *work) {
+  ARRAY(fresh, NEW_ENTRIES);
+  find_new_entries(c, t, y, fresh, work);
+  SPREAD(i, SIZE) next[i] = i % NX < SHIFT ? fresh[i / NX * SHIFT + i % NX] : y[i - SHIFT];
+}
+#else
 /* dy/dt for a flow, or the next y for a map. */
 FIELD_QUALIFIER void derive(Constants c, real t, const real *RESTRICT y, real *RESTRICT slope,
                             real *work) {
@@ -44,6 +57,7 @@ FIELD_QUALIFIER void derive(Constants c, real t, const real *RESTRICT y, real *R
     ONCE sums[TRACE + i * NK + j] = stretch;
   }
 }
+#endif
 
 /* Each member's inputs for its next step. */
 INLINE void load_inputs(const Job *job, const Member *m, count steps_ahead, real *own) {

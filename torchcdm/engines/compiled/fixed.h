@@ -97,6 +97,7 @@ INLINE void step_through_events(const Job *job, Team *team, Member *m, count ste
 }
 #endif
 
+#if !SHIFT
 /* Otherwise a step overwrites the state that it began from. */
 #define NEEDS_BOTH_ENDS (DENSE_OUTPUT || GRADIENT)
 
@@ -131,3 +132,4 @@ CALLED void take_steps(const Job *job, Team *team, Member *m, Constants c, real 
   if (SMALL) ALL(i) state[i] = y[i];
   MEMBERS(l) m[l].now.steps += steps;
 }
+#endif

@@ -15,9 +15,10 @@ from torchcdm.engines.compiled.adjoint import Adjoint
 from torchcdm.engines.compiled.derivative import TracedDerivative, switches_of, with_branch
 from torchcdm.engines.compiled.job import DECLARATIONS
 from torchcdm.engines.compiled.jumps import JumpShape
+from torchcdm.engines.compiled.sliding import new_entries, shift_of
 from torchcdm.engines.compiled.stages import write_method, write_reverse
 from torchcdm.engines.tangent import Task
-from torchcdm.methods import Method, Solver, control
+from torchcdm.methods import Iteration, Method, Solver, control
 from torchcdm.recent import Recent
 from torchcdm.status import Stall, Status
 
@@ -46,6 +47,7 @@ _BEFORE_METHOD = _headers("state", "modes", "derivative")
 _EVENTS = ("events", "saltation", "switches", "resets", "passing")
 _FIXED_STEPS = _headers("samples", *_EVENTS, "fixed")
 _ADAPTIVE_STEPS = _headers("samples", *_EVENTS, "control", "adaptive")
+_SLIDING_STEPS = _headers("sliding")
 _TIME_LOOP = _headers("frame", "loop")
 _TAPE, _PULLBACK = _headers("tape"), _headers("pullback")
 _REVERSE = _headers("frame_reverse", "reverse")
@@ -85,6 +87,7 @@ class KernelSource:
     field: Source
     small: bool
     inlined: bool  # Whether the field is, into every stage.
+    shift: int  # As from `shift_of`, if the kernel makes use of it.
     team: int  # How many threads share one member's columns.
     cost: float  # Of one evaluation, in additions.
     streamed_constants: int  # How many it reads in one evaluation.
@@ -139,6 +142,7 @@ class KernelSource:
                 write_method(shape.method, shape.dense_output),
                 _TAPE,
                 _ADAPTIVE_STEPS if shape.method.adaptive else _FIXED_STEPS,
+                *([_SLIDING_STEPS] if self.shift else []),
                 _TIME_LOOP,
                 *([_PULLBACK, write_reverse(shape.method), _REVERSE] if shape.gradient else []),
                 entry_header,
@@ -168,6 +172,7 @@ class KernelSource:
             "NE": len(shape.directions),
             "DIRECTIONS": "{" + ", ".join(map(str, shape.directions)) + "}",
             "INPUT": shape.input_type,
+            "SHIFT": self.shift,
             "TEAM": self.team,
             "TIMED": int(self.timed),
             "KINKS": int(self.kinks > 0),
@@ -210,15 +215,22 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
     copies = shape.method.evaluations + _COPIES_BESIDE_SLOPES
     small = runs_in_lanes and shape.target.is_small(shape.packed_size, copies, scalars)
     inlined = small and scalars <= _INLINED_FIELD and not shape.task.sums(shape.columns)
-    team = 1 if small or shape.gradient else _team_size(program, shape)
+    shift = shift_of(program) if _may_slide(shape) and not small else 0
+    if shift:
+        program = functions["field"] = new_entries(program, shift)
+        shape_of_step = replace(shape, n=shift, length=shift)
+    else:
+        shape_of_step = shape
+    team = 1 if small or shape.gradient else _team_size(program, shape_of_step)
     columns = math.ceil(shape.columns / team)
     return KernelSource(
         shape=shape,
         field=write_functions(functions, columns, shape.target, small, inlined),
         inlined=inlined,
         small=small,
+        shift=shift,
         team=team,
-        cost=_cost(program, shape, shape.columns),
+        cost=_cost(program, shape_of_step, shape.columns),
         streamed_constants=sum(
             ids.size for n in program.nodes if not n.per_column for ids in n.primitive.constants
         ),
@@ -228,6 +240,14 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
         operations=len(derivative.function.calls),
         sum_sizes=adjoint.sizes,
         sum_owners=adjoint.owners,
+    )
+
+
+def _may_slide(shape: Shape) -> bool:
+    """Whether it is a map's, and needs nothing of a step but its end."""
+    needs_more = shape.gradient or shape.dense_output or shape.directions
+    return isinstance(shape.method, Iteration) and not (
+        needs_more or shape.task.sums(shape.columns)
     )
 
 

@@ -104,6 +104,11 @@ class GridEngine(Engine):
             within = ends[bisect.bisect(ends, start) : bisect.bisect(ends, stop)]
             yield sorted({*range(start, stop, piece), *within, stop})
 
+    @property
+    def _members(self) -> Tensor:
+        assert self.system.numbers is not None
+        return self.system.numbers
+
     def _index(self, t: float) -> int:
         return round((t - self.grid.origin) / self.grid.step)
 

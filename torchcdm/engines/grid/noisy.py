@@ -56,11 +56,6 @@ class NoisyEngine(GridEngine):
         return inputs
 
     @property
-    def _members(self) -> Tensor:
-        assert self.system.numbers is not None
-        return self.system.numbers
-
-    @property
     def _width(self) -> int:
         return FIRST_SOURCE + self.grid.sources
 

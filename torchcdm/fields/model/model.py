@@ -11,10 +11,11 @@ from torch import Tensor, nn
 
 from torchcdm.aliases import FieldLike
 from torchcdm.errors import FieldError, suggest
-from torchcdm.fields.equations import SDE, is_torchsde
+from torchcdm.fields.equations import SDE, Delay, is_torchsde
 from torchcdm.fields.layout import State
 from torchcdm.fields.markers import Field, Hybrid, Map, require_callable
 from torchcdm.fields.model.copying import Copier
+from torchcdm.fields.model.delayed import DelayEquation
 from torchcdm.fields.model.noisy import NoisyEquation
 from torchcdm.fields.model.recurrent import Recurrent, recurrent_step
 from torchcdm.fields.model.signatures import Signature
@@ -197,7 +198,7 @@ def _equation_of(function: FieldLike, problem: Problem, varied: frozenset[str]) 
     """A torchsde module needs no wrapper, unless it could also be called as a flow."""
     if is_torchsde(function) and getattr(type(function), "forward", None) is nn.Module.forward:
         function = SDE(function)
-    if not isinstance(function, SDE):
+    if not isinstance(function, SDE | Delay):
         return None
     if isinstance(problem, IteratedMap):
         raise FieldError(
@@ -205,6 +206,8 @@ def _equation_of(function: FieldLike, problem: Problem, varied: frozenset[str]) 
         )
     if isinstance(problem, HybridFlow):
         raise FieldError(f"a Hybrid takes an ordinary flow, but got {type(function).__name__}.")
+    if isinstance(function, Delay):
+        return DelayEquation(function, varied)
     return NoisyEquation(function, varied)
 
 
