@@ -1,6 +1,7 @@
 """Repeat some of torch's operations with one launch, as a CUDA graph."""
 
 import functools
+import re
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -21,6 +22,9 @@ _LONGEST_REASON = 200  # Characters of an error that go into a warning.
 _WAIT_FOR_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 # The rest of torch.linalg calls solvers, which read their status on the host.
 _PLAIN_LINALG = ("linalg_vector_norm", "linalg_cross")
+_OLDER_LINALG = ("cholesky", "cholesky_solve", "cholesky_inverse", "triangular_solve", "geqrf")
+# These read on the host a value, or the size of a mask, that they are given as a tensor.
+_READ_OPERAND = re.compile(r"aten\.(masked_fill_?\.Tensor|index_fill_?\.int_Tensor|masked_scatter)")
 
 _capturing = threading.Lock()  # torch allows a process one capture at a time.
 
@@ -50,7 +54,7 @@ class Graphed:
         device = self._written[0].device
         backend, main = getattr(torch, device.type), current_stream(device)
         with _capturing, backend.device(device):
-            side = _side_stream(device)  # The default stream cannot be captured.
+            side = _side_stream(device, main)  # The default stream cannot be captured.
             side.wait_stream(main)
             try:
                 with backend.stream(side):
@@ -100,7 +104,8 @@ def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
 
 
 @functools.cache
-def _side_stream(device: torch.device) -> Any:
+def _side_stream(device: torch.device, main: object) -> Any:
+    """Graphs from one stream share cuBLAS's workspace, so they must never run side by side."""
     return getattr(torch, device.type).Stream(device)
 
 
@@ -112,7 +117,10 @@ def _agree(found: Tensor, expected: Tensor) -> bool:
 
 
 class _Waits(TorchDispatchMode):
-    """Notes whether any operation needs the host. A capture that meets one spoils its stream."""
+    """Notes whether any operation needs the host.
+
+    A capture that meets one fails, and torch may then be unable to draw random numbers.
+    """
 
     found = False
 
@@ -137,6 +145,6 @@ def _needs_host(func: OpOverload, operands: list[Tensor], results: list[Tensor])
         return "copy" in name or any(tensor.ndim for tensor in on_host)
     if name in ("index", "index_put", "index_put_", "_index_put_impl_"):
         return any(tensor.dtype == torch.bool for tensor in operands[1:])
-    if "linalg" in name or "cholesky" in name:
+    if "linalg" in name or name in _OLDER_LINALG:
         return name not in _PLAIN_LINALG
-    return not _WAIT_FOR_VALUES.isdisjoint(func.tags)
+    return bool(_READ_OPERAND.match(str(func))) or not _WAIT_FOR_VALUES.isdisjoint(func.tags)
