@@ -47,4 +47,4 @@ if __name__ == "__main__":
     print("rk4 in graphs", cost_of_steps(RK4), "with its gradient", cost_of_steps(RK4, True))
     print("dopri5", cost_of_steps(Solver("dopri5", dt=0.01, engine="torchdiffeq")))
     del type(torch.gpu).CUDAGraph
-    print("rk4 with no graphs", cost_of_steps(RK4), "with its gradient", cost_of_steps(RK4, True))
+    print("rk4 with no graphs", cost_of_steps(RK4))
