@@ -16,7 +16,7 @@ from tests.devices.simulated.device import CPU, GPU
 LIMITS = {
     "spectrum": (2900, 320),
     "adaptive_ftle": (4400, 550),
-    "jumps": (20000, 3000),
+    "jumps": (8200, 1900),
     "recurrent_spectra": (9600, 870),
     "convolutional_spectrum": (1900, 220),
     "noisy_spectrum": (9000, 900),
