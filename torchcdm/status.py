@@ -49,7 +49,8 @@ _CAUSES = {
     "a table in it, or of its "
     "derivative (with a fixed step, try a smaller dt)",
     Status.STALLED: "stalled: the step size collapsed, as it does at a singularity or in a very "
-    "stiff system, or at a jump by grazing, events that pile up, or sliding on several surfaces",
+    "stiff system (try method='stiff'), or at a jump by grazing, events that pile up, or sliding "
+    "on several surfaces",
 }
 
 

@@ -223,3 +223,22 @@ def test_a_driver_failure_falls_back_with_a_warning(emulator):
     emulator.cuModuleLoadData = lambda _: (218, None)
     with emulator.serving(), pytest.warns(RuntimeWarning, match="218"):
         assert cdm.lyapunov_spectrum(LORENZ, [1.0, 1, 20], 8, dt=0.01).engine == "torchdiffeq"
+
+
+def test_a_warp_takes_the_hosts_implicit_steps(emulator):
+    """With fast modes, so that rows are exchanged and columns are released."""
+    rates = torch.tensor([-1.0, -1e5, -1e6], dtype=F64)
+
+    def field(x):
+        return rates * (x + 2 * x.roll(1, -1) * (rates < -1)) + x.roll(-1, -1).sin() * 0.1
+
+    def exponents():
+        with pytest.warns(cdm.NumericalWarning, match="too fast"):
+            x0 = torch.ones(3, dtype=F64)
+            return cdm.lyapunov_spectrum(field, x0, 2, method="stiff", engine="fused").exponents
+
+    expected = exponents()
+    with emulator.serving():
+        for emulator.backwards in (False, True):
+            assert_close(exponents(), expected, 1e-7)
+    assert "#define WARP 1" in emulator.sources[0]

@@ -11,7 +11,7 @@ from torch.linalg import vector_norm
 
 from torchcdm.aliases import ArrayLike, FieldLike, StateLike
 from torchcdm.analysis.progress import progress_bar
-from torchcdm.audit import RecordingEngine, audit_path
+from torchcdm.audit import RecordingEngine, audit_path, warn_if_stiff
 from torchcdm.engines import Engine, Growth, Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.orthonormal import random_frame
@@ -128,6 +128,7 @@ def covariant_vectors(
     stops = len(times) + _FINAL_PIECES
     state = _first_state(x, k, stops)
     engine = select_engine(system, Task(), options, state, start, end - start, stops=stops)
+    warn_if_stiff(engine, start, state, end - start)
     spans = [(before, after - before) for before, after in pairwise([start, *times, end])]
     recording = RecordingEngine(engine, state, spans)
     with progress_bar(progress, "Covariant vectors") as tick:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcdm.aliases import FieldLike, StateLike
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.sizing import members_that_fit
-from torchcdm.audit import RecordingEngine, audit_path
+from torchcdm.audit import RecordingEngine, audit_path, warn_if_stiff
 from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.tangent import Tick, log_operator_norm, part_of
@@ -101,6 +101,8 @@ def _stretch_in_chunks(
         state = Tangent.start(x[rows], identity, identity)
         engine = select_engine(system.select(rows), Task(), solver, state, t0, duration)
         solver = replace(solver, engine=engine.name)  # The first chunk's engine serves them all.
+        if not first:
+            warn_if_stiff(engine, t0, state, duration)
 
         tick_of_chunk = part_of(tick, first / len(x), len(state.x) / len(x))
         recording = RecordingEngine(engine, state, [(t0, duration)])

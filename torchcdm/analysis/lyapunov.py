@@ -75,7 +75,7 @@ def lyapunov_spectrum(
         given = {"transient": transient, "k": k, "t0": t0, "seed": seed}
         system, run = reopen(field, x0, duration, resume, params, given, solver)
     spectrum = measure(system, run, duration, progress, checkpoint=path).spectrum
-    warn_of_doubts(spectrum, system)
+    warn_of_doubts(spectrum, system, run.solver)
     return spectrum
 
 

@@ -19,6 +19,7 @@ from torchcdm.audit import (
     audit_estimates,
     audit_spectrum,
     require_countable_step,
+    warn_if_stiff,
 )
 from torchcdm.engines import Growth, Task, select_engine
 from torchcdm.engines.memory import require_memory
@@ -26,6 +27,7 @@ from torchcdm.engines.tangent import Tick, part_of
 from torchcdm.errors import warn
 from torchcdm.fields import System
 from torchcdm.fields.binding import recheck
+from torchcdm.methods import Radau, Solver
 from torchcdm.status import Status, warn_of_failures
 
 # A run holds about so many copies of each member's frame, and so many frames of working space.
@@ -86,6 +88,7 @@ def measure(
     )
     record = RecordedRun(engine, run.t, run.state, [transient, duration])
     record.began, record.counted = run.t0, len(schedule.settling)
+    warn_if_stiff(engine, run.t, run.state, whole)
 
     with progress_bar(progress, "Lyapunov spectrum") as bar:
         tick = tick or bar
@@ -113,19 +116,34 @@ def measure(
     return Measurement(spectrum, record, growth, sums, doubts)
 
 
-def warn_of_doubts(spectrum: Spectrum, system: System) -> None:
+def warn_of_doubts(spectrum: Spectrum, system: System, solver: Solver) -> None:
     """The warnings that a finished call owes its user. With jumps, -inf is an ordinary exponent."""
     run = spectrum._run
     warn_of_failures(spectrum.status, None if run is None else run.state.stalls)
-    if spectrum.exponents.isneginf().any() and not system.has_jumps:
+    if not spectrum.exponents.isneginf().any():
+        return
+    if isinstance(solver.scheme, Radau):
+        warn(_unresolved(spectrum.exponents))
+    elif not system.has_jumps:
         warn(
             "Some exponents are -inf: the Jacobian along the orbit is singular, or so nearly "
             f"that {spectrum.exponents.dtype} cannot tell."
         )
 
 
+def _unresolved(exponents: Tensor) -> str:
+    resolved = exponents.shape[-1] - int(exponents.isneginf().sum(-1).max())
+    leave_out = f"Leave them out with k={resolved}, or resolve" if resolved else "Resolve"
+    return (
+        f"The exponents from λ{resolved + 1} on decay too fast for the steps of method='stiff', "
+        f"and are given as -inf. {leave_out} them with a shorter duration, or a dt below 1/|λ|."
+    )
+
+
 def _with_lost_frames_stalled(run: Run, record: RecordedRun) -> Run:
     """Fail the members that lost a tangent vector in a way that the dynamics cannot explain."""
+    if run.is_implicit:  # It is reported as unresolved, and spoils the columns after it.
+        return replace(run, lost=run.lost.cummax(1).values)
     state = run.state
     may_collapse = record.jumps is not None  # Sliding flattens a direction, and so may a reset.
     collapses = run.lost if may_collapse else record.problem.true_collapses(run.lost)

@@ -13,7 +13,7 @@ from torchcdm.engines.orthonormal import random_frame
 from torchcdm.fields import System
 from torchcdm.fields.layout import Layout
 from torchcdm.io.formats import spectrum as schema
-from torchcdm.methods import Solver
+from torchcdm.methods import Radau, Solver
 
 # The running sums are kept at so many times at most: enough for a plot and for batch means.
 _MOST_HISTORY = 128
@@ -74,6 +74,11 @@ class Run:
     @property
     def k(self) -> int:
         return self.lost.shape[1]
+
+    @property
+    def is_implicit(self) -> bool:
+        """Whether its steps may be too long for a column, which then counts as lost."""
+        return isinstance(self.solver.scheme, Radau)
 
     @property
     def has_begun(self) -> bool:

@@ -12,9 +12,7 @@ from torchcdm.analysis.provenance import provenance_of
 from torchcdm.analysis.run import Run
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.summary import summarise
-from torchcdm.audit import (
-    RecordedRun,
-)
+from torchcdm.audit import RecordedRun, warn_if_stiff
 from torchcdm.engines import Growth, Tangent
 from torchcdm.engines.tangent import Interval, Tick, part_of
 
@@ -22,6 +20,7 @@ from torchcdm.engines.tangent import Interval, Tick, part_of
 BLOCKS = 64
 # Each block has a cost of its own, so a run with fewer steps in each gets half as many blocks.
 _STEPS_IN_LONG_BLOCK = 256
+_MOST_SETTLING_INTERVALS = 4 * BLOCKS  # The end of each is recorded.
 
 # If the frames of all the blocks fit in so many bytes, one call of the engine returns them all.
 _BYTES_OF_ALL_FRAMES = 2**24
@@ -50,7 +49,13 @@ class Schedule:
 
     @property
     def settling(self) -> list[Interval]:
-        return [(self.run.t, self.transient)] if self.transient else []
+        """An implicit method would give up a column in one long interval that a block keeps."""
+        if not self.transient:
+            return []
+        in_blocks = min(math.ceil(self.transient / self.edges[1]), _MOST_SETTLING_INTERVALS)
+        count = in_blocks if self.run.is_implicit else 1
+        span = self.transient / count
+        return [(self.run.t + index * span, span) for index in range(count)]
 
     @property
     def blocks(self) -> list[Interval]:
@@ -71,10 +76,13 @@ class Schedule:
     def follow(self, record: RecordedRun, tick: Tick) -> tuple[Tangent, Growth]:
         """The last state, and the growth in each block."""
         share = self.transient / (self.transient + self.edges[-1])
-        state = self.run.state
-        for start, span in self.settling:
-            state, _ = record.engine.advance(state, start, span, part_of(tick, 0, share))
+        state, settling = self.run.state, self.settling
+        for index, (start, span) in enumerate(settling):
+            part = part_of(tick, share * index / len(settling), share / len(settling))
+            state, _ = record.engine.advance(state, start, span, part)
             record.add(start + span, state)
+        if settling:
+            warn_if_stiff(record.engine, record.times[-1], state, self.edges[-1])
         return self._follow_blocks(record, state, part_of(tick, share, 1 - share))
 
     def _follow_blocks(
@@ -105,7 +113,8 @@ class Schedule:
 
         def is_recorded(index: int) -> bool:
             blocks_done = index + 1 - uncounted
-            return blocks_done % self._blocks_between_records == 0 or index + 1 == len(intervals)
+            is_due = blocks_done <= 0 or blocks_done % self._blocks_between_records == 0
+            return is_due or index + 1 == len(intervals)
 
         start = self.run.state
         state, growth = saver.follow(record, start, intervals, is_recorded, self._so_far, tick)
@@ -118,7 +127,9 @@ class Schedule:
         edges = self.edges[: max(0, blocks_done) + 1]
         if blocks_done >= 0 and course.begun:
             edges.append(edges[-1] + course.covered)
-        t = self.run.t + (course.covered if blocks_done < 0 else self.transient + edges[-1])
+        t = self.run.t + (self.transient + edges[-1])
+        if blocks_done < 0:
+            t = self.settling[len(course.finished)][0] + course.covered
         if t > record.times[-1]:
             record.add(t, course.state)
         if not growths:

@@ -62,10 +62,11 @@ def _before_any_growth(run: Run, engine: str) -> Spectrum:
 
 
 def _running_estimates(run: Run) -> Tensor:
-    """(H, B, k), with -inf for a column that a singular Jacobian flattens, and NaN for failures."""
+    """(H, B, k), with -inf for a column that is flattened or unresolved, and NaN for failures."""
     history = run.sums[1:] / run.times[1:, None, None]
     eps, duration = torch.finfo(run.state.x.dtype).eps, float(run.times[-1])
-    singular = run.lost > _MOST_CHANCE_COLLAPSES * eps * duration
+    by_chance = 0 if run.is_implicit else _MOST_CHANCE_COLLAPSES * eps * duration
+    singular = run.lost > by_chance
     members, columns = singular.nonzero().unbind(1)
     history[:, members, columns] = -math.inf
     failed = run.state.status.cpu().nonzero()[:, 0]

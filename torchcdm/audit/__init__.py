@@ -18,6 +18,7 @@ from torchcdm.audit.doubt import Doubt
 from torchcdm.audit.record import RecordedRun
 from torchcdm.audit.recorder import RecordingEngine
 from torchcdm.audit.roundoff import Estimates
+from torchcdm.audit.stiffness import warn_if_stiff
 
 __all__ = [
     "SAMPLED_MEMBERS",
@@ -32,4 +33,5 @@ __all__ = [
     "audit_steps",
     "audit_trial",
     "require_countable_step",
+    "warn_if_stiff",
 ]

@@ -18,6 +18,7 @@ from torchcdm.audit.resets import MapResets
 from torchcdm.audit.roundoff import Estimates
 from torchcdm.audit.signs import FlowSignTest, MapSignTest, SignTest
 from torchcdm.audit.steps import warn_of_step_length
+from torchcdm.audit.stiffness import warn_if_it_turned_stiff
 from torchcdm.audit.underflow import find_underflow
 from torchcdm.fields import System
 from torchcdm.methods import Solver
@@ -94,6 +95,8 @@ class FlowChecklist(Checklist):
     def check_steps(self, record: RecordedRun) -> None:
         if record.solver.fixed:
             warn_of_step_length(record)
+        else:
+            warn_if_it_turned_stiff(record)
         resolution.warn_of_blurred_time(record)
 
     def find_doubts(self, record: RecordedRun, sums: Tensor, findings: Findings) -> None:

@@ -57,7 +57,8 @@ def refine(record: RecordedRun, members: Tensor, span: float, share: float) -> R
         start = _converted(state, members, system)
 
         def engine_named(name: str) -> Engine:
-            return select_engine(system, Task(), replace(solver, engine=name), start, t, span)
+            named = replace(solver, engine=name)
+            return select_engine(system, Task(averaged=True), named, start, t, span)
 
         try:
             engine = engine_named(record.engine.name)

@@ -199,7 +199,8 @@ def _add_config_keys(diagnose: argparse.ArgumentParser) -> None:
     )
     add(
         "--method",
-        help="the solver (default: dopri5; dopri8 for --rtol below 1e-8; rk4 with --dt)",
+        help="the solver, such as stiff (default: dopri5; dopri8 for --rtol below 1e-8; "
+        "rk4 with --dt)",
     )
     add("--dt", type=float, help="a fixed step, or the longest step of an adaptive --method")
     add(

@@ -10,7 +10,7 @@ from torchcdm.fields import System
 from torchcdm.fields.facts import Operations
 from torchcdm.fields.operations import is_rough, read_operations
 from torchcdm.fields.probes import nearby
-from torchcdm.methods import Solver
+from torchcdm.methods import Radau, Solver
 
 # One derivative on torchdiffeq: the call, each of the field's operations, and each number made.
 _PER_CALL, _PER_OPERATION, _PER_ELEMENT = 1.5e-4, 1e-5, 3e-9
@@ -37,6 +37,10 @@ _EVALUATIONS_PER_STOP = 2
 # there will be, so a few dozen are assumed.
 _SLOWDOWN_WITH_JUMPS = 8
 _EVALUATIONS_AT_EVENTS = 20_000
+# An implicit method's steps follow the slow motion, whose rate is unknown. A run has about so many.
+_IMPLICIT_STEPS = 500
+# Beyond so many variables the factorisations are all that counts, and LAPACK's are faster.
+_MOST_VARIABLES_TO_FACTOR = 200
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,8 @@ def is_faster_on_torch(source: KernelSource, members: int) -> bool:
 def _torch_wins(source: KernelSource, members: int, overhead: float) -> bool:
     """The kernel reads all the weights for each member, and torch only once for the batch."""
     target = source.shape.target
+    if source.shape.matrix_entries and source.shape.n > _MOST_VARIABLES_TO_FACTOR:
+        return True
     if target.has_warps:
         return source.cost > _MOST_FOR_A_WARP
     weight_bytes = source.streamed_constants * target.dtype.itemsize
@@ -118,8 +124,11 @@ def _evaluations(
 ) -> float:
     at_stops = _EVALUATIONS_PER_STOP * stops
     steps = system.problem.steps(solver, span)
+    method = system.problem.method(solver)
+    if isinstance(method, Radau):
+        steps = max(_IMPLICIT_STEPS, math.ceil(abs(span) / (solver.dt or math.inf)))
     if steps is not None:
-        return max(steps, stops) * system.problem.method(solver).evaluations + at_stops
+        return max(steps, stops) * method.evaluations + at_stops
     rate = fastest_rate(system, t, state.x)
     if not system.autonomous(t, state.x):  # The forcing's own time scale is unknown.
         rate = max(rate, 1.0)

@@ -10,6 +10,7 @@ from torchcdm.engines import costs
 from torchcdm.engines.compiled import FusedEngine, compile_field
 from torchcdm.engines.compiled.kernel import Compilation
 from torchcdm.engines.eager import TorchdiffeqEngine
+from torchcdm.engines.fast_columns import with_needed_trace
 from torchcdm.engines.grid import GRID_ENGINES
 from torchcdm.engines.recompute import Recomputation
 from torchcdm.engines.refusal import GradientUpToJumps
@@ -18,7 +19,7 @@ from torchcdm.engines.tangent import Engine, Tangent, Task
 from torchcdm.errors import warn
 from torchcdm.fields import System
 from torchcdm.fields.checks.tables import require_tables_to_last
-from torchcdm.methods import Solver
+from torchcdm.methods import Radau, Solver
 
 _LONG_JOB = 20.0  # Seconds. A shorter one that cannot be fused is not worth a warning.
 # torch.compile takes about 40 seconds, and saves about half of a job's time.
@@ -45,13 +46,19 @@ def select_engine(
     The span includes the `transient`, which an error about its length then mentions. An engine
     that is wanted for `sample` is built with `dense_output`.
     """
-    system.problem.method(solver)  # It refuses options that have no meaning for the problem.
+    method = system.problem.method(solver)  # It refuses options that the problem has no use for.
+    task = with_needed_trace(method, task, state.frame)
     system.require_inputs(t, t + span)
     system.warn_if_inputs_fit_batch_first(t + span)
     require_tables_to_last(system, state.x, t, span, transient)
 
     if task.events is not None and state.wants_gradient(system):
         raise ValueError("a run with events carries no gradient. Make it under torch.no_grad().")
+    if isinstance(method, Radau) and state.wants_gradient(system):
+        raise ValueError(
+            "method='stiff' carries no gradient. Make the call under torch.no_grad(), or use an "
+            "explicit method such as 'dopri5'."
+        )
 
     def for_map(as_map: System, options: Solver, steps: int) -> Engine:
         return select_engine(

@@ -44,7 +44,8 @@ class Task:
         observable: only for a generator that keeps the frame orthonormal. ∫ QᵀOQ dt is then summed
             for this O, and the frame is polished instead of factored.
         trace: whether to integrate Tr A.
-        averaged: whether only long-time averages are wanted, so that kinks need not be chased.
+        averaged: whether only long-time averages are wanted, so that neither kinks nor the fastest
+            decays need be chased.
         events: functions at whose zeros a step ends. A run with any carries no gradient.
         jumps: the system's own surfaces, which `select_engine` finds.
     """
@@ -95,7 +96,11 @@ class Task:
 
 @dataclass(frozen=True)
 class Tangent:
-    """A batch between two calls of an engine. A member that has failed is NaN."""
+    """A batch between two calls of an engine. A member that has failed is NaN.
+
+    An implicit method factors the frame after every step. In place of that period, its `control`
+    holds one more than the number of columns that it has released.
+    """
 
     x: Tensor  # (B, n)
     frame: Tensor  # Q, (B, n, k), or (B, 2n, k) for complex vectors.
@@ -164,7 +169,7 @@ class Growth:
 
     @property
     def lost(self) -> Tensor:
-        """How often one step flattened a column to round-off, so that ln Rᵢᵢ was only a bound."""
+        """How often ln Rᵢᵢ was only a bound: a step flattened the column, or was too long."""
         return self.packed[..., self.k : 2 * self.k]
 
     @property

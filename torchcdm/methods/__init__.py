@@ -2,6 +2,7 @@
 
 from torchcdm.methods.catalogue import METHODS
 from torchcdm.methods.method import Adams, Iteration, Lsoda, Method
+from torchcdm.methods.radau import Radau
 from torchcdm.methods.solver import Solver, SolverOptions
 from torchcdm.methods.tableau import Tableau
 
@@ -11,6 +12,7 @@ __all__ = [
     "Iteration",
     "Lsoda",
     "Method",
+    "Radau",
     "Solver",
     "SolverOptions",
     "Tableau",

@@ -5,6 +5,7 @@ import pkgutil
 
 from torchcdm.methods import tableaus
 from torchcdm.methods.method import Adams, Lsoda, Method
+from torchcdm.methods.radau import Radau
 
 
 def _tableaus() -> dict[str, Method]:
@@ -18,4 +19,5 @@ METHODS: dict[str, Method] = {
     "implicit_adams": Adams(implicit=True),
     "fixed_adams": Adams(implicit=True),
     "scipy_solver": Lsoda(),
+    "stiff": Radau(stages=5),
 }

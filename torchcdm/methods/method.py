@@ -3,11 +3,14 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+from torchcdm.methods import control
+
 
 class Method(ABC):
     """A way to take one step. Each engine has a stepper for each subclass that it can run."""
 
     order: int
+    safety = control.SAFETY
 
     @property
     @abstractmethod
@@ -18,6 +21,11 @@ class Method(ABC):
     @abstractmethod
     def evaluations(self) -> int:
         """About how many times one step evaluates the field."""
+
+    @property
+    def estimate_order(self) -> int:
+        """The power of the step with which its estimate of the error grows."""
+        return self.order
 
     @property
     def uses_tolerance(self) -> bool:

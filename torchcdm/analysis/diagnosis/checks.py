@@ -13,6 +13,7 @@ from torchcdm.analysis.diagnosis.samples import Samples
 from torchcdm.analysis.statistics import standard_error
 from torchcdm.audit.precision import error_rate
 from torchcdm.engines import Growth
+from torchcdm.methods import Radau
 
 # The sum may be off by this share of Σ|λ|, which is about what a verdict can bear.
 _SUM_TOLERANCE = 0.01
@@ -104,7 +105,9 @@ def _check_sum(
     error = error_rate(replays.record.engine, replays.frequency)
     forgiven = replays.system.n * error.minimum(_FORGIVEN_ERROR * replays.frequency)
     scale = exponents.value.abs().sum(1) + 1 / replays.duration  # All of them may be zero.
-    applies = exponents.value.isfinite().all(1) & (not _is_partial(replays))
+    # An implicit method takes the last exponent from this very identity.
+    is_a_test = not (_is_partial(replays) or isinstance(replays.record.solver.scheme, Radau))
+    applies = exponents.value.isfinite().all(1) & is_a_test
     return Check(excess.where(applies, math.nan), _SUM_TOLERANCE * scale + forgiven + chance)
 
 

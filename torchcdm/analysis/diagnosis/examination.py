@@ -116,7 +116,7 @@ def diagnose(
     require_memory((_STATE_COPIES + _FRAME_COPIES * k) * x.nbytes, x, k)
     trace = kind_of(system.problem).integrates_trace(system.n, k)
     measured = measure(system, run, duration, progress, trace=trace, thorough=True, checkpoint=path)
-    warn_of_doubts(measured.spectrum, system)
+    warn_of_doubts(measured.spectrum, system, run.solver)
     with progress_bar(progress, "Examining the orbit") as tick:
         report = _examine(measured, Replays(measured.record, tick))
         tick(1)

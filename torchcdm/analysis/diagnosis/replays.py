@@ -67,12 +67,12 @@ class Replays:
 
     def _engine_for_one_column(self) -> Engine:
         record = self.record
-        solver = record.solver
+        solver, task = record.solver, Task(averaged=True)
         if record.engine.name == "fused":
             solver = replace(solver, engine="fused")
         t = record.times[record.counted]
         stops = _STOPS_PER_BLOCK * len(self.times)
         with held_warnings():  # The run itself has said why its engine is slow.
             return select_engine(
-                self.system, Task(), solver, self.states[-1], t, self.duration, stops=stops
+                self.system, task, solver, self.states[-1], t, self.duration, stops=stops
             )

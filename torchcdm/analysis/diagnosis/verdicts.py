@@ -82,7 +82,7 @@ def _if_run_is_unsound(evidence: Evidence) -> Verdict | None:
     if evidence.status == Status.STALLED:
         return _undecided(
             "The step size collapsed, as at a singularity, on a sliding surface or in a very stiff "
-            "system. Try another start, or smooth the field."
+            "system. Try another start, smooth the field, or use method='stiff'."
         )
     if evidence.doubt:
         return _undecided(evidence.doubt)

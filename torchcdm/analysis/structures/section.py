@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcdm.aliases import FieldLike, Params, StateLike
 from torchcdm.analysis.lyapunov import default_transient
 from torchcdm.analysis.progress import progress_bar
-from torchcdm.audit import RecordedRun, audit_steps, require_countable_step
+from torchcdm.audit import RecordedRun, audit_steps, require_countable_step, warn_if_stiff
 from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.engines.events import Crossings, Events
 from torchcdm.engines.tangent import Tick, part_of
@@ -146,6 +146,7 @@ def _collect(
     engine = select_engine(
         system, task, solver, state, t, whole, stops=_BLOCKS, transient=transient
     )
+    warn_if_stiff(engine, t, state, whole)
     record = RecordedRun(engine, t, state, [transient, duration])
     if transient:
         state, _ = engine.advance(state, t, transient, part_of(tick, 0, transient / whole))

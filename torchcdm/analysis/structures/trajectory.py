@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcdm.aliases import ArrayLike, FieldLike, Params, StartLike
 from torchcdm.analysis.progress import progress_bar
-from torchcdm.audit import RecordedRun, audit_steps, require_countable_step
+from torchcdm.audit import RecordedRun, audit_steps, require_countable_step, warn_if_stiff
 from torchcdm.audit.replay import evenly
 from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.engines.memory import available_bytes
@@ -112,6 +112,7 @@ def sample_orbits(
     _require_room(len(times), x[:, : system.variables])
     require_countable_step(system, solver, t, x, span)
     engine = select_engine(system, Task(), solver, start, t, span, dense_output=True)
+    warn_if_stiff(engine, t, start, span)
     end, states = engine.sample(start, t, times, tick)
 
     record = RecordedRun(engine, t, start, [span])

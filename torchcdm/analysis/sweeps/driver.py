@@ -107,7 +107,7 @@ def sweep(
     spectrum = replace(results.spectrum(device), grid=axes, _provenance=provenance)
     for message in results.warnings:
         warn(message)
-    warn_of_doubts(spectrum, system)
+    warn_of_doubts(spectrum, system, plan.solver)
     return spectrum
 
 

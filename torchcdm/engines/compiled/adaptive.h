@@ -168,6 +168,7 @@ CALLED void take_steps(const Job *job, Team *team, Member *m, Constants c, real 
     take_stages(c, attempt.t, attempt.h, y, k, z, z, work);
     derive(c, attempt.t.last, z, SLOPE(STAGES), work);
     estimate_error(attempt.h, k, error);
+    overlook_released(job, m, y, z, error);
     const real own_ratios = error_ratio(y, z, error, S(job->rtol), attempt.atol);
 #if NE
     finish_with_events(job, team, m, c, &attempt, worst_in_team(team, own_ratios), y, k, z, work);

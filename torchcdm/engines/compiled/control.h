@@ -25,7 +25,7 @@ INLINE real error_ratio(const real *y, const real *z, const real *error, real rt
     worst = larger(max_norm(error + column, NV) / (rtol * length), worst);
   }
   for (count i = NX + OWN_FRAME; i < SIZE; i++)
-    worst = larger(r_abs(error[i]) / (rtol * (S(1) + r_abs(y[i]))), worst);
+    worst = larger(r_abs(error[i]) / (rtol * (S(1) + larger(r_abs(y[i]), r_abs(z[i])))), worst);
   return worst + nan_unless_finite(error, SIZE) + nan_unless_finite(z, NX);
 }
 

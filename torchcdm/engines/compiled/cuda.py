@@ -44,7 +44,7 @@ class Placement:
         """From a lower bound on their size. Only a build shows whether they do fit."""
         shape = source.shape
         copies = shape.method.evaluations + _COPIES_BESIDE_SLOPES
-        size = source.field.work + copies * shape.packed_size
+        size = source.field.work + shape.matrix_entries + copies * shape.packed_size
         fits = size * shape.target.dtype.itemsize <= _SHARED_BYTES
         return cls(source, in_shared_memory=fits and not source.small)
 

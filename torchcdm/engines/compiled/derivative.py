@@ -47,9 +47,9 @@ class TracedDerivative:
 
 
 def trace_derivative(
-    system: System, task: Task, t: float, x: Tensor, length: int | None
+    system: System, task: Task, t: float, x: Tensor, length: int | None, jacobian: bool = False
 ) -> TracedDerivative:
-    """`length` is that of a column, or None if there are none.
+    """`length` is that of a column, or None if there are none. With `jacobian`, there is always Av.
 
     If gradients are enabled, the weights that want them are learnt.
     """
@@ -60,10 +60,10 @@ def trace_derivative(
         raise Unfusable("the field takes only the whole batch; vary its members with params")
     system, x = _one_member(system, x)
     if task.jumps is not None:
-        return _trace_with_jumps(system, task, t, x, length)
+        return _trace_with_jumps(system, task, t, x, length, jacobian)
     clock = system.clock(t)
     clock = None if clock is None else clock.clone()
-    v = noise(x.new_empty(1, length or 0), 0, 1)
+    v = noise(x.new_empty(1, length or system.n * jacobian), 0, 1)
     inputs = {"t": [], "x": [x], "v": [v], "own": list(system.params.values())}
     if clock is not None:
         inputs["t" if system.inputs is None else "own"].insert(0, clock)
@@ -87,12 +87,14 @@ def trace_derivative(
             with Rewrites(trace), trace.watch:
                 values["events"] = task.events.function.of_member(inputs["t"][0].to(x), x[0], own)
     value = Function(trace, inputs, values)
-    key = value.digest, task.generator, task.observable, task.trace, system.plan.route, learns
+    wanted = {"velocity": length is not None, "image": task.trace or jacobian}
+    products = task.generator, task.observable, *wanted.values()
+    key = value.digest, products, system.plan.route, learns
     if not trace.hides_derivative and (kept := _kept.get(key)):
         function, weights = kept.function, kept.weights_after(value)
     else:
         with _recording(trace), Literals(trace) as literals:
-            results = _products(stability, task, v)
+            results = _products(stability, task, v, **wanted)
         function = Function(trace, inputs, values | results)
         weights, extension = function.weights, Extension.of(value, function, trace, literals)
         if extension and not trace.hides_derivative:
@@ -102,13 +104,13 @@ def trace_derivative(
 
 
 def _trace_with_jumps(
-    system: System, task: Task, t: float, x: Tensor, length: int | None
+    system: System, task: Task, t: float, x: Tensor, length: int | None, jacobian: bool
 ) -> TracedDerivative:
     """The member's modes follow its parameters among its `own` numbers."""
     assert task.jumps is not None
     places, v = (
         Places(x.new_full((1,), t), x, system.params),
-        noise(x.new_empty(1, length or 0), 0, 1),
+        noise(x.new_empty(1, length or system.n * jacobian), 0, 1),
     )
     member = jumps.JumpTrace(task.jumps, places)
     inputs = {"t": [places.t], "x": [x], "v": [v], "own": [*system.params.values(), *member.inputs]}
@@ -116,9 +118,9 @@ def _trace_with_jumps(
     watched = task.jumps.watched(trace.watch)
     with _recording(trace), Rewrites(trace):
         stability = member.stability(watched)
-        outputs = (
-            {"f": stability.value} | _products(stability, task, v) | member.outputs(watched, v)
-        )
+        outputs = {"f": stability.value}
+        outputs |= _products(stability, task, v, length is not None, task.trace or jacobian)
+        outputs |= member.outputs(watched, v if length else v.new_zeros(0))
         events = [outputs.pop("guards")]
         if task.events is not None:
             own = {name: batch[0] for name, batch in system.params.items()}
@@ -130,11 +132,13 @@ def _trace_with_jumps(
     return TracedDerivative(function, joined(function.weights, trace.origins, like=x), eps)
 
 
-def _products(stability: Stability, task: Task, v: Tensor) -> dict[str, Tensor]:
+def _products(
+    stability: Stability, task: Task, v: Tensor, velocity: bool, image: bool
+) -> dict[str, Tensor]:
     found = dict.fromkeys(("velocity", "observed", "image"), v.new_zeros(0))
-    if v.numel():
+    if velocity:
         found |= zip(("velocity", "observed"), task.velocities(stability, v), strict=False)
-    if task.trace:
+    if image:
         found["image"] = replace(task, generator=Stability.apply).velocities(stability, v)[0]
     return found
 

@@ -68,6 +68,8 @@ Job = _structure(
     atol="double",
     max_step="double",
     kink_slack="double",
+    curve_error_share="double",  # These two are as in `Radau`.
+    averaging_slack="double",
     # Dense output: the states (times, members, n) at these rising times since the interval's start.
     samples="scalar *",
     sample_times="const double *",

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcdm.compiler import Function, Unfusable
+from torchcdm.engines import fast_columns
 from torchcdm.engines.compiled import job as c
 from torchcdm.engines.compiled.crossings import CrossingLog
 from torchcdm.engines.compiled.cuda import CudaRunner
@@ -23,7 +24,7 @@ from torchcdm.engines.compiled.stages import write_method
 from torchcdm.engines.jumps import require_valid_resets
 from torchcdm.engines.tangent import Growth, Interval, Tangent, Task, Tick
 from torchcdm.fields import System
-from torchcdm.methods import Solver
+from torchcdm.methods import Radau, Solver
 from torchcdm.problems import Problem
 
 RUNNERS: dict[str, type[Runner]] = {"cpu": HostRunner, "cuda": CudaRunner}
@@ -59,7 +60,9 @@ def compile_field(
     if gradient and not runner.reverses:
         raise Unfusable("it carries gradients only on the CPU")
     with torch.set_grad_enabled(gradient):
-        derivative = trace_derivative(system, task, t, x, length if k else None)
+        derivative = trace_derivative(
+            system, task, t, x, length if k else None, isinstance(method, Radau)
+        )
     shape = Shape(
         target=runner.target(x.dtype),
         method=method,
@@ -71,8 +74,10 @@ def compile_field(
         params=sum(values[0].numel() for values in system.params.values()),
         inputs=0 if system.inputs is None else system.inputs[0, 0].numel(),
         input_type=input_type(system),
-        threads=1 if gradient else runner.threads_for_each(size),
+        threads=1 if gradient or isinstance(method, Radau) else runner.threads_for_each(size),
         marks_kinks=method.adaptive and task.kink_slack(solver, x.dtype) > 1,
+        releases=fast_columns.releases_columns(method, task),
+        takes_last_from_trace=fast_columns.takes_last_from_trace(method, task, system.n, k),
         dense_output=dense_output,
         gradient=gradient,
         directions=task.directions,
@@ -127,7 +132,10 @@ class Kernel:
         ended = Tangent(x, frame.mT, coefficients.mT, status, control)
         if self.source.shape.jumps.resets:
             require_valid_resets(ended.stalls)
-        return ended, Growth(growth.to(x.dtype), *state.coefficients.shape[1:])
+        _, k, columns = state.coefficients.shape
+        if self.source.shape.takes_last_from_trace:
+            fast_columns.complete_from_trace(Growth(growth, k, columns))
+        return ended, Growth(growth.to(x.dtype), k, columns)
 
     def reverse(
         self,
@@ -164,7 +172,7 @@ class Kernel:
     ) -> ctypes.Structure:
         """It holds only addresses, so the caller must keep the tensors."""
         shape = self.source.shape
-        return c.Job(
+        job = c.Job(
             members=len(members.params),
             start=_addresses(start),
             growth=growth.data_ptr(),
@@ -180,6 +188,10 @@ class Kernel:
             max_step=solver.dt or math.inf,
             kink_slack=self.source.kink_slack(self.task, solver),
         )
+        if isinstance(shape.method, Radau):
+            job.curve_error_share = shape.method.curve_error_share(job.rtol)
+            job.averaging_slack = shape.method.averaging_slack(job.rtol) if shape.releases else 1
+        return job
 
     def _interval(self, solver: Solver, t: float, span: float) -> ctypes.Structure:
         return c.Interval(t, span, self.problem.steps(solver, span) or 0)

@@ -72,6 +72,7 @@ CALLED void orthonormalise(const Job *job, Team *team, Member *m, real *RESTRICT
   real kept = S(0), reviewed = S(0);
   MEMBERS(l) {
     if (!is_due(job, m + l)) continue;
+    if (RELEASES && has_moved_since_factoring(m + l)) review_columns(job, m + l);
     const Outcome outcome = review_period(job, m + l, LANE(distortion, l), LANE(nan_if_broken, l) == 0);
     if (outcome == FAIL) m[l].status = DIVERGED;
     if (outcome == KEEP && is_leader(team))
@@ -93,6 +94,7 @@ INLINE Member starting_member(const Job *job, count index, int is_spare) {
   Member member = {index};
   member.active = !is_spare && job->start.status[index] == OK;
   member.period = TURNS ? POLISHING_PERIOD : (count)fmin(control[PERIOD], (double)LONGEST_PERIOD);
+  member.released = RELEASES ? (int)control[PERIOD] - 1 : 0;
   member.slope_is_stale = 1;
   member.next_step = control[NEXT_STEP] ? control[NEXT_STEP] : FIRST_STEP * fabs(job->interval.span);
   member.longest_step = control[LONGEST_STEP];
@@ -134,7 +136,7 @@ INLINE void store(const Job *job, count first, const Member *m, Factored from) {
     ONCE {
       control[NEXT_STEP] = m[l].next_step;
       control[LONGEST_STEP] = m[l].longest_step;
-      control[PERIOD] = (double)m[l].period;
+      control[PERIOD] = (double)(m[l].period + m[l].released);
       control[PEAK] = m[l].peak;
     }
   }
@@ -160,7 +162,7 @@ INLINE void run_members(const Job *job, Team *team, count first, real *work) {
   ARRAY(frame, FRAME);
   ARRAY(coefficients, NK * NC);
   ARRAY(own, NU + NP + MODES);
-  const Constants c = {job->pool, job->tables, own};
+  const Constants c = {job->pool, job->tables, own, job};
   const Factored last = {x, frame, coefficients};
   Member m[LANES];
   load(job, team, first, m, last, own);

@@ -10,7 +10,7 @@ from torchcdm.compiler import Program, Source, Unfusable, definitions_of, write_
 from torchcdm.compiler.ops.elementary import LOG
 from torchcdm.compiler.primitives import Ids
 from torchcdm.compiler.targets import Target, header
-from torchcdm.engines import events, factoring, jumps
+from torchcdm.engines import events, factoring, fast_columns, jumps
 from torchcdm.engines.compiled.adjoint import Adjoint
 from torchcdm.engines.compiled.derivative import TracedDerivative, switches_of, with_branch
 from torchcdm.engines.compiled.job import DECLARATIONS
@@ -18,7 +18,7 @@ from torchcdm.engines.compiled.jumps import JumpShape
 from torchcdm.engines.compiled.sliding import new_entries, shift_of
 from torchcdm.engines.compiled.stages import write_method, write_reverse
 from torchcdm.engines.tangent import Task
-from torchcdm.methods import Iteration, Method, Solver, control
+from torchcdm.methods import Iteration, Method, Radau, Solver, control, radau
 from torchcdm.recent import Recent
 from torchcdm.status import Stall, Status
 
@@ -36,6 +36,9 @@ _COPIES_BESIDE_SLOPES = (
 
 _ARRAYS_OF_A_JUMP = 24
 
+# A step holds about so many copies of each entry of its state, but only one of a matrix's.
+_MATRIX_ENTRIES_LIKE_ONE_OF_STATE = 8
+
 _KEPT_SOURCES = 16  # A repeated call finds its source here, and is spared the lowering.
 
 
@@ -43,7 +46,7 @@ def _headers(*names: str) -> str:
     return "\n".join(header(__package__, f"{name}.h") for name in names)
 
 
-_BEFORE_METHOD = _headers("state", "modes", "derivative")
+_BEFORE_METHOD = _headers("state", "modes", "derivative", "fast_columns")
 _EVENTS = ("events", "saltation", "switches", "resets", "passing")
 _FIXED_STEPS = _headers("samples", *_EVENTS, "fixed")
 _ADAPTIVE_STEPS = _headers("samples", *_EVENTS, "control", "adaptive")
@@ -70,6 +73,8 @@ class Shape:
     jumps: JumpShape
     threads: int = 1  # That one member could have to itself.
     marks_kinks: bool = False
+    releases: bool = False  # Whether it lets go of columns that are too fast.
+    takes_last_from_trace: bool = False
     dense_output: bool = False
     gradient: bool = False  # Whether it has a reverse pass.
     directions: tuple[int, ...] = ()  # Of its events.
@@ -77,6 +82,13 @@ class Shape:
     @property
     def packed_size(self) -> int:
         return self.n + self.columns * self.length + self.task.sums(self.columns)
+
+    @property
+    def matrix_entries(self) -> int:
+        """Of the Jacobian and its complex factorisations, if the method has them."""
+        if not isinstance(self.method, Radau):
+            return 0
+        return (1 + 2 * len(self.method.modes.shifts)) * self.n * (self.n + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +129,8 @@ class KernelSource:
             arrays, largest = 2 * arrays, largest + len(shape.directions)
         if shape.jumps.guards:  # And its modes, and copies of the state at a jump.
             arrays += _ARRAYS_OF_A_JUMP
-        return arrays * (largest + padding) + self.field.work + 4 * len(self.sum_owners)
+        beside_arrays = shape.matrix_entries + self.field.work + 4 * len(self.sum_owners)
+        return arrays * (largest + padding) + beside_arrays
 
     def kink_slack(self, task: Task, solver: Solver) -> float:
         """How many times the tolerance a step across one of its kinks may have."""
@@ -157,15 +170,20 @@ class KernelSource:
             **_constants_of(factoring),
             **_constants_of(events),
             **_constants_of(jumps),
+            **_constants_of(radau),
+            **_constants_of(fast_columns),
             **shape.jumps.defines,
             **self.sum_sizes,
             **({"LONGEST_PERIOD": factoring.LONGEST_TAPED_PERIOD} if shape.gradient else {}),
+            **({"LONGEST_PERIOD": 1} if isinstance(shape.method, Radau) else {}),
             **{status.name: status.value for status in (*Status, *Stall)},
+            "SAFETY": shape.method.safety,
             "AIMED_DISTORTION": distortion.aim,
             "MOST_DISTORTION": distortion.most,
             "NX": shape.n,
             "NV": shape.length,
             "NK": shape.columns,
+            "AXES": max(shape.columns, 1),
             "NC": shape.coefficients,
             "NP": shape.params,
             "NU": shape.inputs,
@@ -178,6 +196,8 @@ class KernelSource:
             "KINKS": int(self.kinks > 0),
             "TURNS": int(shape.task.turns),
             "TRACE": int(shape.task.trace),
+            "RELEASES": int(shape.releases),
+            "LAST_FROM_TRACE": int(shape.takes_last_from_trace),
             "DENSE_OUTPUT": int(shape.dense_output),
             "GRADIENT": int(shape.gradient),
             "FIELD_QUALIFIER": "INLINE" if self.inlined else "NEVER_INLINED",
@@ -213,7 +233,8 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
     scalars = program.scalars(shape.columns)
     runs_in_lanes = all(function.runs_in_lanes for function in functions.values())
     copies = shape.method.evaluations + _COPIES_BESIDE_SLOPES
-    small = runs_in_lanes and shape.target.is_small(shape.packed_size, copies, scalars)
+    size = shape.packed_size + shape.matrix_entries // _MATRIX_ENTRIES_LIKE_ONE_OF_STATE
+    small = runs_in_lanes and shape.target.is_small(size, copies, scalars)
     inlined = small and scalars <= _INLINED_FIELD and not shape.task.sums(shape.columns)
     shift = shift_of(program) if _may_slide(shape) and not small else 0
     if shift:
@@ -223,6 +244,8 @@ def _written(derivative: TracedDerivative, shape: Shape) -> KernelSource:
         shape_of_step = shape
     team = 1 if small or shape.gradient else _team_size(program, shape_of_step)
     columns = math.ceil(shape.columns / team)
+    if isinstance(shape.method, Radau):  # It needs the Jacobian's columns, even with no frame.
+        columns = max(columns, 1)
     return KernelSource(
         shape=shape,
         field=write_functions(functions, columns, shape.target, small, inlined),

@@ -18,8 +18,11 @@ An adaptive one also defines `ORDER` and `estimate_error`. A kernel with gradien
 from collections.abc import Sequence
 from functools import singledispatch
 
+import numpy as np
+
 from torchcdm.compiler import Unfusable
-from torchcdm.methods import Iteration, Method, Tableau
+from torchcdm.compiler.targets import header
+from torchcdm.methods import Iteration, Method, Radau, Tableau
 
 _TAKE_STAGES = (
     "INLINE void take_stages(Constants c, StepTimes t, real h, const real *y, real *k, real *z,"
@@ -38,11 +41,12 @@ _REVERSE_STAGES = (
     " const real *next_bar, real *y_bar, real *work)"
 )
 _SCALED = "(h * S({!r}))"
+_IMPLICIT_STEP = [header(__package__, name) for name in ("shifted.h", "radau.h")]
 
 
 @singledispatch
 def write_method(method: Method, dense_output: bool) -> str:
-    raise Unfusable("it takes only explicit Runge–Kutta methods")
+    raise Unfusable("it takes only Runge–Kutta methods")
 
 
 @write_method.register
@@ -72,6 +76,35 @@ def _write_tableau(tableau: Tableau, dense_output: bool) -> str:
         parts.append(_function(_TAKE_DENSE_STAGES, _dense_stages(tableau)))
         parts.append(_function(_INTERPOLATE, _interpolation(tableau)))
     return "\n".join(parts)
+
+
+@write_method.register
+def _write_radau(method: Radau, dense_output: bool) -> str:
+    shifts, vectors, covectors = (np.stack([part.real, part.imag], -1) for part in method.modes)
+    defines = {
+        "STAGES": len(method.error_weights) - 1,
+        "IS_CONTINUOUS": 1,
+        "DENSE_STAGES": 0,
+        "ORDER": method.estimate_order,
+        "NODES": method.stages,
+        "SHIFTS": len(shifts),
+        "RADAU_NODES": _initialiser(method.nodes),
+        "RADAU_CURVE": _initialiser(method.curve),
+        "RADAU_SLOPES": _initialiser(method.slopes),
+        "RADAU_BUTCHER": _initialiser(np.linalg.inv(method.slopes)),
+        "RADAU_SHIFTS": _initialiser(shifts),
+        "RADAU_VECTORS": _initialiser(vectors),
+        "RADAU_COVECTORS": _initialiser(covectors),
+    }
+    return "\n".join(
+        [
+            *(f"#define {name} {value}" for name, value in defines.items()),
+            *_IMPLICIT_STEP,
+            _function(_ESTIMATE_ERROR, ["ALL(i) error[i] = h * STEP_ERROR[i];"]),
+            _function(_TAKE_DENSE_STAGES, []),
+            _function(_INTERPOLATE, _interpolation(method)),
+        ]
+    )
 
 
 @singledispatch
@@ -132,10 +165,10 @@ def _time(tableau: Tableau, stage: int) -> str:
     return "t.first" if stage == 0 else "t.last" if node == 1 else f"t.start + h * S({node!r})"
 
 
-def _interpolation(tableau: Tableau) -> list[str]:
+def _interpolation(method: Tableau | Radau) -> list[str]:
     """Horner's rule in θ."""
     lines = ["double change = 0;"]
-    for weights in tableau.dense.weights[::-1].tolist():
+    for weights in method.dense.weights[::-1].tolist():
         terms = _sum(weights, "{!r}", "LANE(*SLOPE({}), l)")
         lines.append(f"change = theta * (change + ({terms}));")
     return [*lines, "return LANE(*y, l) + h * change;"]
@@ -151,6 +184,12 @@ def _sum(weights: Sequence[float], factor: str, slope: str = "SLOPE({})[i]") -> 
             groups.setdefault(weight, []).append(f"+ {slope.format(j)}")
     terms = [f"{factor.format(weight)} * ({' '.join(group)})" for weight, group in groups.items()]
     return " + ".join(terms) or "0"
+
+
+def _initialiser(array: np.ndarray) -> str:
+    if not array.ndim:
+        return f"(scalar){float(array)!r}"
+    return "{" + ", ".join(map(_initialiser, array)) + "}"
 
 
 def _function(head: str, body: Sequence[str]) -> str:

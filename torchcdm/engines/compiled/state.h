@@ -62,6 +62,7 @@ typedef struct {
   count collapsed_steps;
   double size_before_collapse;
   double last_kink_time, branch_before_kink;
+  int released, unresolved; /* So many of the last columns: see fast_columns.h. */
 } Member;
 
 INLINE int is_running(const Member *member) { return member->active && member->status == OK; }
@@ -70,6 +71,7 @@ typedef struct {
   const scalar *pool;
   const int *tables;
   real *own; /* The present input, then the member's parameters, then its modes. */
+  const Job *job;
 } Constants;
 
 INLINE real dot(const real *a, const real *b, count n) {

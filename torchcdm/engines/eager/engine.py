@@ -39,7 +39,7 @@ from torchcdm.fields import Stability, System
 from torchcdm.fields.kernels.tf32 import is_widening
 from torchcdm.fields.replay import Recorder, Replay, replayed
 from torchcdm.fields.scattered import ScatteredField
-from torchcdm.methods import Solver
+from torchcdm.methods import Radau, Solver
 from torchcdm.problems import Problem
 
 _COPIES = 32  # Of the packed state, held by the solver's stages and its interpolant.
@@ -111,7 +111,7 @@ class TorchdiffeqEngine(Engine):
     def advance(
         self, state: Tangent, t: float, span: float, tick: Tick | None = None
     ) -> tuple[Tangent, Growth]:
-        if self.task.directions:
+        if self._steps_apart:
             return self._memberwise(state, t, span).run(tick)
         size, k, c = state.coefficients.shape
         total, tally = state.x.new_zeros(size, 2 * k + c + self.task.sums(k)), Tally()
@@ -147,12 +147,17 @@ class TorchdiffeqEngine(Engine):
         """By dense output, if each member can have its own steps at no great cost."""
         is_cheap = self._scattered.mixes_times or len(state.x) == 1
         has_dense_output = can_step_apart(self._stepper.method) and is_cheap and not self._graph
-        if not self.task.directions and not has_dense_output:
+        if not (self._steps_apart or has_dense_output):
             return super().sample(state, t, times, tick)
         passage = self._memberwise(state, t, float(times[-1]) - t)
         x = passage.sample_at((times.cpu().double() - t).abs())
         end, _ = passage.run(tick)
         return end, without_broken(x, end)
+
+    @property
+    def _steps_apart(self) -> bool:
+        """Whether each member must have its own steps, which torchdiffeq's solvers cannot give."""
+        return bool(self.task.directions) or isinstance(self._stepper.method, Radau)
 
     @cached_property
     def _scattered(self) -> ScatteredField:
@@ -173,7 +178,7 @@ class TorchdiffeqEngine(Engine):
             steps is not None and steps * self._stepper.method.evaluations < _TRACE_IN_EVALUATIONS
         )
         looped = system.plan.style == "loop" and len(self._example[0]) > _MOST_LOOPED_MEMBERS
-        if is_short or looped or self.task.directions or system.plan.clock is int:
+        if is_short or looped or self._steps_apart or system.plan.clock is int:
             return None
         return replayed(self._derivative, system, *self._example)
 

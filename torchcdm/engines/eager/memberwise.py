@@ -13,19 +13,22 @@ from torch import Tensor
 from torchcdm.engines import events as rules
 from torchcdm.engines.eager.adaptive import absolute_tolerance
 from torchcdm.engines.eager.crossings import CrossingSearch
+from torchcdm.engines.eager.implicit import ImplicitStepper
 from torchcdm.engines.eager.jumps import Arrival, Meeting, PiecewiseField, Stalled
 from torchcdm.engines.eager.own_steps import OwnStepper, Steps
 from torchcdm.engines.eager.passage import Stepper
+from torchcdm.engines.eager.released import ReleasedColumns
 from torchcdm.engines.events import Crossings
+from torchcdm.engines.fast_columns import releases_columns
 from torchcdm.engines.jumps import require_valid_resets
 from torchcdm.engines.tangent import Growth, Tangent, Tick
 from torchcdm.fields.scattered import ScatteredField
-from torchcdm.methods import Iteration, Method, Tableau, control
+from torchcdm.methods import Iteration, Method, Radau, Tableau, control
 from torchcdm.status import Stall, Status
 
 
 def can_step_apart(method: Method) -> bool:
-    return isinstance(method, Tableau | Iteration)
+    return isinstance(method, Tableau | Radau | Iteration)
 
 
 class _Pace(ABC):
@@ -36,6 +39,8 @@ class _Pace(ABC):
         self.control = state.control.to("cpu", torch.float64, copy=True)
         self.status = state.status.to("cpu", copy=True)
         self.time = self.control.new_zeros(len(state.x))
+        releases = releases_columns(stepper.method, stepper.packing.task)
+        self.released = ReleasedColumns(stepper, self.control) if releases else None
 
     @abstractmethod
     def plan(self, member: Tensor) -> tuple[Tensor, Tensor]:
@@ -92,7 +97,7 @@ class _AdaptivePace(_Pace):
         return (start + length).where(length < left, self._span), length
 
     def judge(self, steps: Steps, own: OwnStepper, search: CrossingSearch | None) -> Tensor:
-        member, order = steps.member, self._stepper.method.order
+        member, order = steps.member, self._stepper.method.estimate_order
         size = steps.y[:, : own.n].abs().amax(1)
         self._peak[member] = self._peak[member].maximum(size.cpu())
         ratios = self._error_ratios(steps, own, size)
@@ -104,7 +109,7 @@ class _AdaptivePace(_Pace):
 
         accepted = ratios <= 1
         self._longest[member] = self._longest[member].maximum(steps.length * accepted)
-        factor = control.SAFETY * ratios ** (-1 / order)
+        factor = self._stepper.method.safety * ratios ** (-1 / order)
         following = steps.length * factor.clamp(control.SMALLEST_FACTOR, control.LARGEST_FACTOR)
         was_cut_short = accepted & (steps.end == self._span)
         self._next[member] = self._next[member].where(was_cut_short, following)
@@ -117,7 +122,10 @@ class _AdaptivePace(_Pace):
         atol = absolute_tolerance(solver, size, peak.to(size))
         atol = atol.masked_fill(is_trusted.to(size.device), torch.inf)
         rtol = self._stepper.method.tolerance_of_estimate(solver.tolerance(size.dtype))
-        ratios = self._stepper.packing.error_ratios(own.error(steps), steps.y, steps.z, rtol, atol)
+        error = own.error(steps)
+        if self.released is not None:
+            self.released.overlook(steps, error)
+        ratios = self._stepper.packing.error_ratios(error, steps.y, steps.z, rtol, atol)
         return ratios.cpu().double()
 
     def _watch_for_collapse(self, member: Tensor, size: Tensor, is_finite: Tensor) -> None:
@@ -156,7 +164,8 @@ class MemberwisePassage:
         task, self._heading = stepper.packing.task, math.copysign(1, span)
         if task.jumps is not None:
             pieces = PiecewiseField(task.jumps, t, state.x.nan_to_num(1), self._heading)
-        self._own = OwnStepper(stepper, field if task.jumps is None else pieces, t, span)
+        own = ImplicitStepper if isinstance(stepper.method, Radau) else OwnStepper
+        self._own = own(stepper, field if task.jumps is None else pieces, t, span)
         # Each event's greatest value since it last fired, and the crowded events in a row.
         self._peaks = torch.zeros(
             len(state.x), len(task.directions), dtype=torch.float64, device="cpu"
@@ -262,13 +271,21 @@ class MemberwisePassage:
         vectors, growth, distortions = self._packing.orthonormalise(y, self._coefficients[member])
         self._y[member] = self._packing.pack(vectors.x, vectors.frame)
         self._coefficients[member] = vectors.coefficients
+        if self._pace.released is not None:
+            self._pace.released.review(member, self._sums, self._pace.time[member] / self._span)
         self._growth[member] += growth
         is_broken = distortions.isnan() | ~vectors.x.isfinite().all(1)
         self._pace.status[member[is_broken.cpu()]] = Status.DIVERGED
 
+    @property
+    def _sums(self) -> Growth:
+        return Growth(self._growth, *self._coefficients.shape[1:])
+
     def _ending(self) -> tuple[Tangent, Growth]:
         """With NaN for the members that failed."""
         start, failed = self._start, self._pace.status != Status.OK
+        if self._pace.released is not None:
+            self._pace.released.complete(self._sums)
         for values in (self._y, self._coefficients, self._growth):
             values[failed] = torch.nan
         x, frame, _ = self._packing.unpack(self._y)

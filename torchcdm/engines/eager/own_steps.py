@@ -12,7 +12,7 @@ from torchcdm.engines.eager.jumps import PiecewiseField
 from torchcdm.engines.eager.passage import Stepper
 from torchcdm.fields.layout import widest
 from torchcdm.fields.scattered import Points, ScatteredField
-from torchcdm.methods import Tableau, control
+from torchcdm.methods import Radau, Tableau, control
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class OwnStepper:
     ) -> None:
         self._packing, self.field, self._t, self._span = stepper.packing, field, t, span
         method = stepper.method
-        self.tableau = method if isinstance(method, Tableau) else None
+        self.tableau = method if isinstance(method, Tableau | Radau) else None
         self.n = self._packing.n
 
     def clock(self, elapsed: Tensor) -> Tensor:
@@ -100,7 +100,7 @@ class OwnStepper:
 
     @cached_property
     def _matrix(self) -> Tensor:
-        assert self.tableau is not None
+        assert isinstance(self.tableau, Tableau)
         return torch.from_numpy(np.array(self.tableau.matrix))
 
     def _edges(self, steps: Steps) -> tuple[Tensor, Tensor]:
