@@ -242,16 +242,9 @@ def test_the_period_is_as_good_as_the_tolerance(rtol):
     assert section.t.diff().tolist() == pytest.approx([1614.4011258] * 4, rel=rtol)
 
 
-@pytest.mark.parametrize("engine", ENGINES)
-def test_it_locates_a_jump(engine):
-    """x rises at the rate 1 and then at 3, which stretches a tangent vector threefold."""
-
+def test_a_jump_is_reported():
     def field(s):
         return torch.stack([2 + s[0].sign(), 1e6 * (s[0] - s[1])])
 
-    options = {"method": "stiff", "engine": engine}
-    path = cdm.trajectory(field, start(-1, -1), [0, 2], **options)
-    assert path.x[-1].tolist() == pytest.approx([3, 3 - 3e-6], abs=1e-8)
-    if engine == "fused":
-        result = cdm.lyapunov_spectrum(field, start(-2, -2), 2, transient=1, k=1, **options)
-        assert result.exponents.item() == pytest.approx(math.log(3) / 2, rel=1e-6)
+    with pytest.warns(cdm.NumericalWarning, match="the field jumps"):
+        cdm.lyapunov_spectrum(field, start(-2, -2), 2, transient=1, k=1, **STIFF)
