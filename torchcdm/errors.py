@@ -5,6 +5,7 @@ import functools
 import inspect
 import math
 import operator
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -76,6 +77,18 @@ def held_warnings() -> Iterator[list[str]]:
         yield messages
     finally:
         _held.reset(token)
+
+
+@contextmanager
+def one_warning_for_each_cause() -> Iterator[None]:
+    """For a call with many runs. Of warnings that differ only in figures, the first stands."""
+    with held_warnings() as messages:
+        yield
+    causes: dict[str, str] = {}
+    for message in messages:
+        causes.setdefault(re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", message), message)
+    for message in causes.values():
+        warn(message)
 
 
 def suggest(given: object, valid: Iterable[str]) -> str:

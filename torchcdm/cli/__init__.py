@@ -84,7 +84,7 @@ def _carry_out(command: Command, rank: int) -> None:
 def _read_job(command: Command) -> tuple[Config, Path]:
     """The job, and the folder from which the names of its files start."""
     if command.config is None:
-        return validate(command.keys | {"job": "diagnose"}), Path()
+        return validate({"job": "diagnose"} | command.keys), Path()
     keys = dict(command.keys)
     if "checkpoint" in keys:  # A flag's path starts from the working folder, not from the config's.
         keys["checkpoint"] = str(Path(str(keys["checkpoint"])).expanduser().absolute())

@@ -29,6 +29,14 @@ _RUN_EXAMPLES = """example, for `torchcdm run job.toml`:
 The other keys are the flags of `torchcdm diagnose`. Paths start from the config's folder.
 Results go to results/job, unless --out says otherwise."""
 
+_COMPARE_EXAMPLES = """examples:
+  torchcdm compare model.py:Net measured.csv --weights best.ckpt --out report
+  torchcdm compare model.py:Net z.npy --data-dt 0.01 --observe 2 --x0 1,1,20
+  torchcdm compare Lorenz Lorenz --arg rho=30 --x0 1,1,20 --duration 300
+
+Against data, the model starts at the first sample and runs as long as the data, unless --x0 and
+--duration say otherwise. --weights and --arg belong to the model."""
+
 _DIAGNOSE_EXAMPLES = """examples:
   torchcdm diagnose Rossler --x0 1,1,1 --duration 500 --out rossler
   torchcdm diagnose Lorenz --arg rho=14 --x0=-1,2,0.5 --duration 200 --json
@@ -82,6 +90,9 @@ def parse(words: list[str]) -> Command | Check:
     out = flags.pop("out")
     wants_json = flags.pop("json")
     keys = {name: value for name, value in flags.items() if value is not None}
+    data = keys.get("data", "")
+    if ".py:" in data or data in systems.__all__:
+        keys["reference"] = {"system": keys.pop("data")}
     if "args" in keys:
         keys["args"] = dict(keys["args"])
     return Command(
@@ -111,10 +122,10 @@ def _parser() -> argparse.ArgumentParser:
         "--version", action="version", version=f"torchcdm {installed_version('torchcdm')}"
     )
     commands = parser.add_subparsers(
-        required=True, metavar="{run,diagnose,check}", parser_class=_CommandParser
+        required=True, metavar="{run,diagnose,compare,check}", parser_class=_CommandParser
     )
 
-    about = "run the spectrum, diagnosis or sweep that a config describes"
+    about = "run the job that a config describes: a spectrum, a sweep, a section, ..."
     run = commands.add_parser("run", help=about, description=about, epilog=_RUN_EXAMPLES)
     run.add_argument("config", metavar="CONFIG.toml", help="the description of the job")
 
@@ -124,13 +135,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     _add_config_keys(diagnose)
 
+    about = "say how a model differs from measured data, or from the true system"
+    compare = commands.add_parser(
+        "compare", help=about, description=about, epilog=_COMPARE_EXAMPLES
+    )
+    _add_config_keys(compare, required=False)
+    _add_comparison_keys(compare)
+
     for command in (run, diagnose):
-        command.add_argument("--device", help="where to run: cpu (default), cuda, cuda:1, ...")
         command.add_argument(
             "--checkpoint",
             metavar="FILE",
             help="keep the run so far in this .npz file; the same command then finishes it",
         )
+    for command in (run, diagnose, compare):
+        command.add_argument("--device", help="where to run: cpu (default), cuda, cuda:1, ...")
         command.add_argument(
             "--out", metavar="DIR", help="the folder to save the results and their plots in"
         )
@@ -146,8 +165,36 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_config_keys(diagnose: argparse.ArgumentParser) -> None:
-    add = diagnose.add_argument
+def _add_comparison_keys(compare: argparse.ArgumentParser) -> None:
+    compare.set_defaults(job="compare")
+    add = compare.add_argument
+    add(
+        "data",
+        metavar="DATA",
+        help="a file with a sample in each row, or the true system, named as MODEL is",
+    )
+    add(
+        "--data-dt",
+        metavar="DT",
+        type=float,
+        help="the time between samples, if no column gives it",
+    )
+    add(
+        "--observe",
+        metavar="WHAT",
+        type=_observed,
+        help="the model's variables that were measured, as in 0,2; or a function, FILE.py:NAME",
+    )
+    add("--step", type=float, help="between a map and a flow, the time that a step stands for")
+
+
+def _observed(text: str) -> str | list[int]:
+    indices = [index.strip() for index in text.split(",")]
+    return [int(index) for index in indices] if all(map(str.isdecimal, indices)) else text
+
+
+def _add_config_keys(command: argparse.ArgumentParser, required: bool = True) -> None:
+    add = command.add_argument
     add(
         "system",
         metavar="MODEL",
@@ -157,7 +204,7 @@ def _add_config_keys(diagnose: argparse.ArgumentParser) -> None:
     add(
         "--x0",
         metavar="STARTS",
-        required=True,
+        required=required,
         help="one start, as in 1,1,1; several, as in '1,1,1; 2,2,2'; or a file with a start in "
         "each row: .npy, .npz, .pt, .mat, or text such as CSV",
     )
@@ -165,7 +212,7 @@ def _add_config_keys(diagnose: argparse.ArgumentParser) -> None:
         "--duration",
         metavar="T",
         type=float,
-        required=True,
+        required=required,
         help="the time to average over, or the steps of a map",
     )
     add(

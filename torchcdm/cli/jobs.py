@@ -6,12 +6,15 @@ from pathlib import Path
 import torch
 
 from torchcdm.aliases import FieldLike
+from torchcdm.analysis.comparison import Comparison
 from torchcdm.analysis.diagnosis import Report, diagnose
 from torchcdm.analysis.lyapunov import lyapunov_spectrum
 from torchcdm.analysis.ranks import own_device
 from torchcdm.analysis.spectrum import Spectrum
 from torchcdm.analysis.sweeps import sweep
 from torchcdm.cli.inputs import read_inputs, read_starts, settle_time_columns
+from torchcdm.cli.structures import Structure, read_data, run_comparison, run_structure
+from torchcdm.errors import FieldError
 from torchcdm.fields import Field, Map, bind, own_modes
 from torchcdm.fields.model.recurrent import Recurrent
 from torchcdm.io.arrays import State
@@ -19,13 +22,35 @@ from torchcdm.io.formats.config import Config
 from torchcdm.io.models import build_field
 from torchcdm.io.reading import brief, locate
 
+Outcome = Spectrum | Report | Structure | Comparison
 
-def run_job(config: Config, folder: Path, out: Path | None) -> Spectrum | Report:
+
+def run_job(config: Config, folder: Path, out: Path | None) -> Outcome:
     """Run it, with file names taken from `folder`. A sweep keeps its finished chunks in `out`."""
+    if config.job == "compare":
+        return _compare(config, folder)
+    if config.job not in ("spectrum", "diagnose", "sweep"):
+        return run_structure(config, folder, *_field_and_starts(config, folder))
     result = _run(config, folder, out)
     if isinstance(result, Report):
         return replace(result, spectrum=_named(result.spectrum, config))
     return _named(result, config)
+
+
+def _compare(config: Config, folder: Path) -> Comparison:
+    """With no starts, the model starts where the data do."""
+    data = read_data(config, folder)
+    if config.x0 is not None or data is None:
+        return run_comparison(config, folder, *_field_and_starts(config, folder), data)
+    first = torch.atleast_1d(data[0][0]).tolist()
+    try:
+        field, x0 = _field_and_starts(config.model_copy(update={"x0": first}), folder)
+        return run_comparison(config, folder, field, x0, data)
+    except FieldError as error:
+        raise FieldError(
+            f"{error} The start was the first sample of {config.data}, whose data have the shape "
+            f"{tuple(data[0].shape)}. If the model has other variables, give x0 and observe."
+        ) from error
 
 
 def _named(spectrum: Spectrum, config: Config) -> Spectrum:
@@ -42,6 +67,7 @@ def _named(spectrum: Spectrum, config: Config) -> Spectrum:
 def _run(config: Config, folder: Path, out: Path | None) -> Spectrum | Report:
     field, x0 = _field_and_starts(config, folder)
     options = config.options()
+    assert config.duration is not None
     if config.job == "sweep":
         chunks = out / "chunks" if out else None
         axes = config.axes()

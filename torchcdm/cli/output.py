@@ -4,23 +4,29 @@ import itertools
 import json
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchcdm import plots
+from torchcdm.analysis.comparison import Comparison
 from torchcdm.analysis.diagnosis import Report
-from torchcdm.analysis.spectrum import Spectrum, stored_form
+from torchcdm.analysis.spectrum import stored_form
+from torchcdm.cli.jobs import Outcome
+from torchcdm.cli.structures import Structure
 from torchcdm.errors import warn
 from torchcdm.files import atomic_write, write_text
 from torchcdm.io.formats.config import Config
+from torchcdm.io.formats.structure import write_structure
 from torchcdm.io.formats.table import write_table
 
 _FIGURE_INCHES = (7, 4.5)
 _DOTS_PER_INCH = 150
 
 
-def as_json(result: Spectrum | Report, config: Config) -> str:
+def as_json(result: Outcome, config: Config) -> str:
     grid = {"grid": config.axes()} if config.grid else {}
     return json.dumps(result.to_dict() | grid, allow_nan=False)
 
@@ -35,7 +41,7 @@ def check_writable(out: Path) -> None:
         )
 
 
-def save(result: Spectrum | Report, config: Config, out: Path, *, fresh: bool) -> str:
+def save(result: Outcome, config: Config, out: Path, *, fresh: bool) -> str:
     """Write the results, and say where. With `fresh`, a number is added to a name that is taken.
 
     Nothing that is already in the folder is touched until every new file is complete.
@@ -66,26 +72,30 @@ def _claim(out: Path) -> Path:
             return folder
 
 
-def _write(result: Spectrum | Report, config: Config, folder: Path) -> None:
-    if isinstance(result, Report):
+def _write(result: Outcome, config: Config, folder: Path) -> None:
+    if isinstance(result, Report | Comparison):
         result.save(folder)
+        return
+    if isinstance(result, Structure):
+        write_structure(folder / f"{config.job}.npz", config.job, result.contents())
+        for name, draw in result.figures().items():
+            _write_plot(folder / name, draw)
         return
     result.save(folder / "spectrum.npz")
     write_text(folder / "spectrum.json", as_json(result, config))
     if result.grid:
         write_table(folder / "sweep.csv", result.grid, stored_form(result).results)
-    _write_plot(result, config, folder)
+    if config.grid:
+        _write_plot(folder / "sweep.png", lambda ax: plots.sweep(result, config.axes(), ax))
+    else:
+        _write_plot(folder / "convergence.png", lambda ax: plots.convergence(result, ax))
 
 
-def _write_plot(result: Spectrum, config: Config, folder: Path) -> None:
+def _write_plot(path: Path, draw: Callable[[Axes], object]) -> None:
     figure = Figure(figsize=_FIGURE_INCHES, layout="constrained")
-    name = "sweep.png" if config.grid else "convergence.png"
     try:
-        if config.grid:
-            plots.sweep(result, config.axes(), figure.subplots())
-        else:
-            plots.convergence(result, figure.subplots())
-        with atomic_write(folder / name) as file:
+        draw(figure.subplots())
+        with atomic_write(path) as file:
             figure.savefig(file, format="png", dpi=_DOTS_PER_INCH)
     except (ValueError, OverflowError) as error:  # The numbers are worth keeping without it.
-        warn(f"{name} was not drawn: {error}")
+        warn(f"{path.name} was not drawn: {error}")

@@ -24,6 +24,7 @@ from torchcdm.methods import Radau, Solver
 _LONG_JOB = 20.0  # Seconds. A shorter one that cannot be fused is not worth a warning.
 # torch.compile takes about 40 seconds, and saves about half of a job's time.
 _WORTH_TORCH_COMPILE = 120.0
+_COST_OF_OWN_STEPS = 4  # On torch, beside steps that the batch shares.
 # A module that has been called so often already is taken to be in a training loop.
 _CALLS_OF_A_LOOP = 2
 
@@ -109,7 +110,8 @@ def _chosen(
         return _fused_for_a_loop(system, task, solver, state, t, span) or eager_engine()
     job = costs.Job.of(system, solver, state, t, span, stops)
     job = job if task.jumps is None else job.with_jumps()
-    if job.eager_seconds <= job.least_build:
+    steps_apart = dense_output or task.events is not None
+    if job.eager_seconds * (_COST_OF_OWN_STEPS if steps_apart else 1) <= job.least_build:
         return eager_engine()
     try:
         compilation = compiled()

@@ -53,6 +53,14 @@ class Observable:
             values[rows] = evaluate(t[rows], x[rows], _select(own, rows))
         return values
 
+    def along(self, times: Tensor, x: Tensor, params: dict[str, Tensor]) -> Tensor:
+        """(T, B, size), on the paths (T, B, n) of members with these parameters."""
+        own = {
+            key: v.expand(len(x), *v.shape).flatten(0, 1) for key, v in self._own(params).items()
+        }
+        values = self(times.repeat_interleave(x.shape[1]), x.flatten(0, 1), own)
+        return values.unflatten(0, x.shape[:2])
+
     def of_member(self, t: Tensor, x: Tensor, params: dict[str, Tensor]) -> Tensor:
         """(size,), at one state (n,)."""
         return self._call(t, x[None] if self._lifted else x, self._own(params)).reshape(-1)

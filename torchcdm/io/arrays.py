@@ -31,6 +31,7 @@ class Array(NamedTuple):
     values: State
     kind: Kind
     time_column: int | None = None  # One that a table's header names as a time.
+    lines: list[int] | None = None  # Those of a table's rows.
 
 
 def read_array(path: Path, entry: str | None = None) -> Array:
@@ -38,7 +39,7 @@ def read_array(path: Path, entry: str | None = None) -> Array:
     kind = _kind(path)
     if kind == "table" and entry is None:
         table = read_table(path)
-        return Array(as_tensor(table.values, str(path)), kind, table.time_column)
+        return Array(as_tensor(table.values, str(path)), kind, table.time_column, table.lines)
     content = _OPENERS[kind](path)
     if isinstance(content, Mapping):
         content = _pick(path, {str(name): value for name, value in content.items()}, entry)
@@ -47,6 +48,13 @@ def read_array(path: Path, entry: str | None = None) -> Array:
     if isinstance(content, tuple) and _are_arrays(content):
         return Array(tuple(as_tensor(part, str(path)) for part in content), kind)
     return Array(as_tensor(content, str(path)), kind)
+
+
+def entry_names(path: Path) -> list[str]:
+    """Those of a file that holds several arrays."""
+    kind = _kind(path)
+    content = None if kind == "table" else _OPENERS[kind](path)
+    return [str(name) for name in content] if isinstance(content, Mapping) else []
 
 
 def as_tensor(values: object, source: str) -> Tensor:

@@ -53,6 +53,15 @@ def build_field(config: Config, folder: Path, device: torch.device) -> FieldLike
     return _follow(model, attributes, name)
 
 
+def load_function(name: str, folder: Path) -> FieldLike:
+    """FILE.py:NAME as it is, such as a surface. The name may be dotted."""
+    file, _, dotted = name.rpartition(":")
+    if not file:
+        raise ValueError(f"a function is named as FILE.py:NAME, but got {name!r}.")
+    first, *attributes = dotted.split(".")
+    return _follow(_from_file(locate(file, folder), first), attributes, dotted)
+
+
 def _built_in(name: str, system: str) -> object:
     if name not in systems.__all__:
         raise ValueError(

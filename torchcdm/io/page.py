@@ -88,7 +88,7 @@ def _row(row: Sequence[str]) -> str:
 
 
 def _cell(text: str) -> str:
-    tag = '<td class="failed">' if text.startswith("FAILED") else "<td>"
+    tag = '<td class="failed">' if text.startswith(("FAILED", "DIFFERS")) else "<td>"
     return f"{tag}{escape(text)}</td>"
 
 

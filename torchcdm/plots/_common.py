@@ -1,10 +1,12 @@
 """Axes, colours and legends that the plots share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 import torch
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.colors import LinearSegmentedColormap, TwoSlopeNorm
@@ -85,9 +87,10 @@ def subscript(symbol: str, index: int) -> str:
     return symbol + str(index + 1).translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
 
 
-def legend(ax: Axes) -> None:
-    """Above the axes, where it hides no data."""
+def legend(ax: Axes, keys: Sequence[Artist] = ()) -> None:
+    """Above the axes, where it hides no data. `keys` are shown beside what was drawn."""
     handles, labels = ax.get_legend_handles_labels()
+    handles, labels = [*handles, *keys], [*labels, *(str(key.get_label()) for key in keys)]
     if handles:
         box = ax.legend(
             handles,

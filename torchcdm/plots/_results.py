@@ -20,6 +20,17 @@ class SpectrumLike(Protocol):
     def grid(self) -> dict[str, Tensor]: ...
 
 
+class OrbitsLike(Protocol):
+    """A `Trajectory`, or a `Section`, which also has `member` and `params`."""
+
+    @property
+    def t(self) -> Tensor: ...
+    @property
+    def x(self) -> Tensor | tuple[Tensor, ...]: ...
+    @property
+    def status(self) -> Tensor: ...
+
+
 class CovariantVectorsLike(Protocol):
     """A result of `covariant_vectors`."""
 

@@ -51,7 +51,7 @@ def orbit(
     x = x.reshape(values.size, -1)
     ax = common.axes(ax)
     dimensions = 3 if ax.name == "3d" else 2
-    shown = {common.subscript("x", i): x[:, i] for i in _most_varied(x, dimensions)}
+    shown = {common.subscript("x", i): x[:, i] for i in most_varied(x, dimensions)}
     if len(shown) < dimensions:
         shown = {"sample": sample_numbers} | shown
 
@@ -88,7 +88,7 @@ def ftle_field(points: ArrayLike, values: ArrayLike, ax: Axes | None = None) -> 
         )
     if not np.isfinite(points).all():
         raise ValueError("points must be finite. To leave a point out, make its value NaN.")
-    i, j = _most_varied(points.reshape(values.size, -1), 2)
+    i, j = most_varied(points.reshape(values.size, -1), 2)
     ax = common.axes(ax)
     mesh = ax.pcolormesh(
         points[..., i],
@@ -155,7 +155,7 @@ def bloch_spheres(
     return space
 
 
-def _most_varied(x: np.ndarray, count: int) -> np.ndarray:
+def most_varied(x: np.ndarray, count: int) -> np.ndarray:
     """The indices, in order, of the coordinates of x (N, n) whose ranges are widest."""
     ranges = np.nan_to_num(np.fmax.reduce(x) - np.fmin.reduce(x))
     return np.sort(np.argsort(-ranges, kind="stable")[:count])

@@ -32,6 +32,7 @@ class Flow(Problem):
     clock_meaning = "the time"
     call_form = "f(t, x), with t"
 
+    is_reversible = True
     neutral_directions = 1  # A neighbour that is further along the same orbit stays near.
     samples_per_step = 1
     trial_times = (0.0, 0.37, 7.3, 131.7, 10007.3)

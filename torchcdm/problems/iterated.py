@@ -26,6 +26,7 @@ class IteratedMap(Problem):
     clock_meaning = "the step number"
     call_form = "f(i, x), with the step number i"
 
+    is_reversible = False
     neutral_directions = 0
     samples_per_step = 2  # Each step may have a rule of its own: one on the orbit, one beside it.
     trial_times = (0, 1, 7, 131, 10007)

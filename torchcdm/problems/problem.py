@@ -26,6 +26,7 @@ class Problem(ABC):
     clock_meaning: ClassVar[str]  # What the field's first argument is.
     call_form: ClassVar[str]  # A call of the field, up to the value of its first argument.
 
+    is_reversible: ClassVar[bool]  # Whether it can run backwards in time.
     # How many exponents are zero on any autonomous orbit that keeps moving.
     neutral_directions: ClassVar[int]
     # The most samples of the field, for each step of a run, that could tell it from another field.

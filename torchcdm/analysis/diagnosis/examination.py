@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple, Unpack
 
 import torch
@@ -31,7 +32,7 @@ from torchcdm.audit import Doubt, audit_sign
 from torchcdm.audit.precision import error_rate
 from torchcdm.engines.memory import require_memory
 from torchcdm.errors import checked_keywords
-from torchcdm.fields import own_modes
+from torchcdm.fields import System, own_modes
 from torchcdm.methods import SolverOptions
 
 # The memory of a diagnosis: so many copies of the batch's states, recorded and sampled, and so
@@ -112,11 +113,19 @@ def diagnose(
     else:
         given = {"transient": transient, "k": k, "t0": t0, "seed": seed}
         system, run = reopen(field, x0, duration, resume, params, given, solver)
+    report = examine(system, run, duration, progress, path)
+    warn_of_doubts(report.spectrum, system, run.solver)
+    return report
+
+
+def examine(
+    system: System, run: Run, duration: float, progress: bool | None, path: Path | None = None
+) -> Report:
+    """Take a run onwards, and diagnose it. `path` is a checkpoint. The caller warns of failures."""
     x, k = run.state.x, run.lost.shape[1]
     require_memory((_STATE_COPIES + _FRAME_COPIES * k) * x.nbytes, x, k)
     trace = kind_of(system.problem).integrates_trace(system.n, k)
     measured = measure(system, run, duration, progress, trace=trace, thorough=True, checkpoint=path)
-    warn_of_doubts(measured.spectrum, system, run.solver)
     with progress_bar(progress, "Examining the orbit") as tick:
         report = _examine(measured, Replays(measured.record, tick))
         tick(1)

@@ -20,9 +20,8 @@ from torchcdm.fields.layout import State, read_time_grid
 from torchcdm.methods import Solver, SolverOptions
 from torchcdm.status import warn_of_failures
 
-_AUDITED_TIMES = (
-    32  # At so many of the output times, the steps are compared with the field's rates.
-)
+# At so many of the output times, the steps are compared with the field's rates.
+_AUDITED_TIMES = 32
 _ALWAYS_FITS = 2**26  # In bytes. A smaller result does not repay a look at the free memory.
 
 

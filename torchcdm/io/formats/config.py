@@ -43,6 +43,14 @@ _TOML_REMEDIES = {
     r"=\s*[^\W\d]": "Text goes in quotes, and true and false in lower case.",
 }
 
+# What the keys with several forms or families of values may be.
+_FORMS = {
+    "job": "'spectrum', 'diagnose' or 'sweep', or one of 'trajectory', 'fixed_points', "
+    "'periodic_orbit', 'poincare_section', 'attractors' and 'compare'",
+    "surface": '"FILE.py:NAME", or a plane such as { index = 2, value = 27 }',
+    "observe": '"FILE.py:NAME", or a list of indices such as [0, 2]',
+}
+
 _Positive = Annotated[float, Field(gt=0)]
 _Count = Annotated[int, Field(ge=1)]
 
@@ -62,11 +70,55 @@ class _Range(_Strict):
         return np.linspace(self.start, self.stop, self.count).tolist()
 
 
+class Plane(_Strict):
+    """The surface on which the variable with this index has this value."""
+
+    index: Annotated[int, Field(ge=0)]
+    value: float = 0.0
+
+
+class _Reference(_Strict):
+    """The true system of a comparison."""
+
+    system: Annotated[str, Field(min_length=1)]
+    args: dict[str, object] = {}
+    weights: str | None = None
+    map: bool = False
+
+
+_SOLVER_KEYS = {"method", "dt", "rtol", "atol", "engine"}
+_RUN_KEYS = _SOLVER_KEYS | {"duration", "transient"}
+_SPECTRUM_KEYS = _RUN_KEYS | {"k", "checkpoint", "grid", "chunk"}
+# Beside those of the model and its starts, the keys that each job has a use for.
+_KEYS_OF_JOB = {
+    "spectrum": _SPECTRUM_KEYS,
+    "diagnose": _SPECTRUM_KEYS,
+    "sweep": _SPECTRUM_KEYS,
+    "trajectory": _RUN_KEYS | {"grid", "samples"},
+    "fixed_points": {"grid", "k"},
+    "periodic_orbit": _SOLVER_KEYS | {"grid", "period"},
+    "poincare_section": _RUN_KEYS | {"grid", "surface", "direction"},
+    "attractors": _RUN_KEYS | {"grid", "k", "observe"},
+    "compare": _RUN_KEYS | {"k", "observe", "reference", "data", "data_dt", "step"},
+}
+_NEEDED_KEY = {"periodic_orbit": "period", "poincare_section": "surface"}
+
+
 class Config(_Strict):
     """A key left as None takes the library's default."""
 
     version: _Count = VERSION
-    job: Literal["spectrum", "diagnose", "sweep"] = "spectrum"
+    job: Literal[
+        "spectrum",
+        "diagnose",
+        "sweep",
+        "trajectory",
+        "fixed_points",
+        "periodic_orbit",
+        "poincare_section",
+        "attractors",
+        "compare",
+    ] = "spectrum"
 
     system: Annotated[str, Field(min_length=1)]
     args: dict[str, object] = {}
@@ -79,7 +131,7 @@ class Config(_Strict):
     dtype: Literal["float32", "float64"] | None = None
     device: str = "cpu"
 
-    duration: _Positive
+    duration: _Positive | None  # This and x0 are None only where `validate` lets them be left out.
     transient: Annotated[float, Field(ge=0)] | None = None
     t0: float | None = None
     k: _Count | None = None
@@ -94,10 +146,20 @@ class Config(_Strict):
     grid: dict[str, Annotated[list[float], Field(min_length=1)] | _Range] = {}
     chunk: _Count | None = None
 
+    samples: Annotated[int, Field(ge=2, le=_MOST_VALUES_IN_RANGE)] | None = None
+    period: _Positive | None = None
+    surface: str | Plane | None = None
+    direction: Literal[1, -1, 0] = 1
+    observe: str | Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=1)] | None = None
+    reference: _Reference | None = None
+    data: str | None = None
+    data_dt: _Positive | None = None
+    step: _Positive | None = None
+
     @field_validator("x0")
     @classmethod
     def _states_or_a_file(cls, x0: object) -> object:
-        if isinstance(x0, bool) or not isinstance(x0, str | list | int | float):
+        if isinstance(x0, bool) or not isinstance(x0, str | list | int | float | None):
             raise ValueError(f"x0 must be a list of numbers or a file's name, but got {brief(x0)}.")
         return x0
 
@@ -105,10 +167,29 @@ class Config(_Strict):
     def _grid_belongs_to_a_sweep(self) -> Self:
         if self.job == "sweep" and not self.grid:
             raise ValueError("a sweep needs a [grid] table, with the values of each parameter.")
-        if self.job != "sweep" and (self.grid or self.chunk):
+        if self.job in ("spectrum", "diagnose") and (self.grid or self.chunk):
             raise ValueError(f'grid and chunk need job = "sweep", but the job is {self.job!r}.')
         if self.job == "sweep" and self.checkpoint:
             raise ValueError("a sweep takes no checkpoint: it carries on from its own folder.")
+        return self
+
+    @model_validator(mode="after")
+    def _keys_suit_the_job(self) -> Self:
+        given = {key for key in self.model_fields_set if getattr(self, key) is not None}
+        for key in sorted(given - _KEYS_OF_JOB[self.job]):
+            if jobs := [job for job, keys in _KEYS_OF_JOB.items() if key in keys]:
+                raise ValueError(
+                    f"the job {self.job!r} has no use for the key {key!r}, which belongs to "
+                    f"{', '.join(map(repr, jobs))}."
+                )
+        if (needed := _NEEDED_KEY.get(self.job)) and needed not in given:
+            raise ValueError(f"the key {needed!r} is missing.")
+        if self.job == "compare" and (self.data is None) == (self.reference is None):
+            raise ValueError(
+                "a comparison needs either data, a file's name, or a [reference] table."
+            )
+        if self.data_dt and self.data is None:
+            raise ValueError("data_dt is the time between the samples of data, but there are none.")
         return self
 
     def options(self) -> dict[str, Any]:
@@ -148,16 +229,27 @@ def validate(keys: dict[str, object]) -> Config:
             "Upgrade torchcdm."
         )
     try:
-        return Config.model_validate(keys)
+        return Config.model_validate(dict.fromkeys(_may_be_left_out(keys)) | keys)
     except ValidationError as failure:
         error = min(failure.errors(), key=lambda error: _RANK_OF_ERROR.get(error["type"], 0))
         raise ValueError(_explain(error, keys)) from None
+
+
+def _may_be_left_out(keys: dict[str, object]) -> list[str]:
+    """Of the keys that most jobs need. Data give a duration, and whole states a start."""
+    if keys.get("job") in ("fixed_points", "periodic_orbit"):
+        return ["duration"]
+    if keys.get("job") == "compare" and "data" in keys:
+        return ["duration"] if "observe" in keys else ["duration", "x0"]
+    return []
 
 
 def _explain(error: ErrorDetails, keys: dict[str, object]) -> str:
     kind, place, given = error["type"], error["loc"], error["input"]
     if kind == "value_error":
         return str(error["ctx"]["error"])
+    if place[0] in _FORMS:
+        return f"{place[0]} must be {_FORMS[str(place[0])]}, but got {brief(keys[str(place[0])])}."
     in_axis = place[0] == "grid" and len(place) > 2
     if in_axis:  # After the axis's name comes the form that was tried, which the user never wrote.
         place = place[:2] + place[3:]
@@ -168,7 +260,8 @@ def _explain(error: ErrorDetails, keys: dict[str, object]) -> str:
             "experiment's config, run it from a checkout with python -m experiments.NAME."
         )
     if kind == "extra_forbidden":
-        valid = (_Range if in_axis else Config).model_fields
+        schema = _Range if in_axis else _Reference if place[:-1] == ("reference",) else Config
+        valid = schema.model_fields
         return f"the key {name!r} is not known. {suggest(place[-1], valid)}"
     if kind == "missing":
         for table, content in keys.items():

@@ -17,6 +17,8 @@ from torchcdm.files import write_text
 
 REPORT_FORMAT = "torchcdm report"
 REPORT_VERSION = 1
+COMPARISON_FORMAT = "torchcdm comparison"
+COMPARISON_VERSION = 1
 
 _OPTIONAL = ("grid", "provenance")
 
@@ -74,15 +76,38 @@ class ReportDocument:
     transient: float
 
 
+@dataclass(frozen=True, kw_only=True)
+class ScoreDocument:
+    value: float
+    baseline: float
+    limit: float
+    agrees: bool
+    finding: str
+    details: dict[str, float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComparisonDocument:
+    """The keys of a comparison, beside `format` and `version`."""
+
+    agrees: bool
+    summary: str
+    scores: dict[str, ScoreDocument]
+
+
+def comparison_json(comparison: ComparisonDocument) -> dict[str, Any]:
+    return {"format": COMPARISON_FORMAT, "version": COMPARISON_VERSION} | strict(comparison)
+
+
 def spectrum_json(spectrum: SpectrumDocument) -> dict[str, Any]:
-    return {key: value for key, value in _strict(spectrum).items() if value or key not in _OPTIONAL}
+    return {key: value for key, value in strict(spectrum).items() if value or key not in _OPTIONAL}
 
 
 def report_json(report: ReportDocument, spectrum: dict[str, Any]) -> dict[str, Any]:
     """`spectrum` is from `spectrum_json`. The verdict comes first, for those who read the file."""
     head = {"format": REPORT_FORMAT, "version": REPORT_VERSION}
-    verdict = _strict({"verdict": report.verdict, "reason": report.reason})
-    return head | verdict | spectrum | _strict(report)
+    verdict = strict({"verdict": report.verdict, "reason": report.reason})
+    return head | verdict | spectrum | strict(report)
 
 
 def write_report(folder: PathLike, report: dict[str, Any], html: str) -> None:
@@ -90,15 +115,15 @@ def write_report(folder: PathLike, report: dict[str, Any], html: str) -> None:
     write_text(Path(folder, "report.html"), html)
 
 
-def _strict(value: object) -> Any:
+def strict(value: object) -> Any:
     if is_dataclass(value):
         value = vars(value)
     if isinstance(value, Tensor):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
+        return {key: strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
+        return [strict(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return value

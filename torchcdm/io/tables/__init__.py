@@ -22,6 +22,7 @@ class Table(NamedTuple):
     values: np.ndarray  # A float64 matrix.
     names: list[str]  # Of the columns, if a header gives them.
     time_column: int | None
+    lines: list[int]  # Of the rows, in the file.
 
 
 def read_text(path: Path) -> list[str]:
@@ -55,4 +56,4 @@ def _parse(path: Path, lines: list[str]) -> Table:
     check_decimal_marks(body, separator)
     names = headers[0].cells if headers else []
     warn_of_order(path, names)
-    return Table(values, names, time_column(headers))
+    return Table(values, names, time_column(headers), [row.line for row in body])

@@ -1,0 +1,1 @@
+"""A small recurrent network that learns an oscillator with two cycles."""
