@@ -121,6 +121,11 @@ def periodic_orbit(
     options, t0 = Solver.parse(solver), number("t0", t0)
     system, given = bind(field, x0, t0, params=params)
     require_any_batch(system, "periodic_orbit")
+    if system.resets is not None:
+        raise ValueError(
+            "periodic_orbit does not close orbits that have resets. For a stable cycle of a "
+            "Hybrid, use diagnose or poincare_section."
+        )
     system, given, periods = _with_periods(system, given, period)
     wide = with_lasting_inputs(widened(system, t0, given))
     x = given.detach().to(wide.model.dtype)
