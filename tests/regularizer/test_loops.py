@@ -8,6 +8,7 @@ import warnings
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 from torchdiffeq import odeint
 
 import torchcdm as cdm
@@ -78,6 +79,16 @@ def test_it_can_be_copied_saved_and_cast_after_use():
     file.seek(0)
     assert torch.load(file, weights_only=False)(x) == copy.deepcopy(regularizer)(x) == value
     assert regularizer.double()(x.double()).item() == pytest.approx(value.item(), rel=1e-5)
+
+
+@pytest.mark.parametrize("penalty", ["stretch", "contraction"])
+def test_a_later_call_may_be_inside_an_activation_checkpoint(penalty):
+    regularizer = cdm.StabilityRegularizer(network(), penalty, **OPTIONS[penalty])
+    x = torch.randn(4, 3)
+    expected = gradient(regularizer, x)
+    loss = checkpoint(regularizer, x, use_reentrant=False)
+    found = torch.autograd.grad(loss, list(regularizer.parameters()))
+    torch.testing.assert_close(torch.cat([part.flatten() for part in found]), expected)
 
 
 def test_the_field_is_checked_once():

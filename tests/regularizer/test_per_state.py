@@ -1,5 +1,6 @@
 """Weights, targets, times and lengths that differ from state to state."""
 
+import copy
 import math
 
 import pytest
@@ -178,6 +179,13 @@ def test_the_padding_is_never_read_in_a_training_loop():
         ]
         found = regularizer.measure(x, lengths=lengths).sum(1)
         assert_same(found, torch.cat(expected), [inputs, *cell.parameters()])
+
+
+def test_packed_inputs_are_refused_and_embedded_ones_can_be_copied():
+    driven = cdm.Map(torch.mul, nn.Embedding(3, 1)(torch.arange(3)))
+    torch.testing.assert_close(copy.deepcopy(driven).inputs, driven.inputs)
+    with pytest.raises(TypeError, match="pad_packed_sequence"):
+        driven.inputs = nn.utils.rnn.pack_sequence([torch.ones(2, 1)])
 
 
 def test_a_sequence_that_diverges_leaves_the_others_their_inputs_and_lengths():

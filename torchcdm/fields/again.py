@@ -17,7 +17,7 @@ from torchcdm.fields.layout import Layout
 from torchcdm.fields.members import with_own_times
 from torchcdm.fields.model import Model
 from torchcdm.fields.pointwise import Sample
-from torchcdm.fields.rowwise import RowwiseStability
+from torchcdm.fields.rowwise import RowwiseStability, saves_through_hooks
 from torchcdm.fields.system import System
 
 
@@ -32,6 +32,8 @@ def sample_again(
 ) -> Sample | None:
     """`sample_with`, and the stability at the states. None unless they are an ordinary batch."""
     if not (memory and type(x) is Tensor and isinstance(t, float) and _is_ordinary(x)):
+        return None
+    if saves_through_hooks():  # A checkpoint ends its second run by an exception, which must pass.
         return None
     model = Model(field, x.dtype, x.device)
     if model.inputs is not None or model.parts:

@@ -1,9 +1,11 @@
 """Wrappers that tell the library what it cannot find out by itself."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 
 from torchcdm.aliases import ArrayLike, FieldLike
 from torchcdm.errors import checked_keywords
@@ -13,6 +15,14 @@ from torchcdm.fields.layout import as_tensor
 def require_callable(name: str, value: object) -> None:
     if isinstance(value, type) or not callable(value):
         raise TypeError(f"{name} must be a function or an nn.Module instance, but got {value!r}.")
+
+
+def _refuse_packed(inputs: object) -> None:
+    if isinstance(inputs, PackedSequence):
+        raise TypeError(
+            "a Map's inputs must be padded, not packed: `inputs, lengths = "
+            "pad_packed_sequence(packed)`. A regulariser takes those as `lengths`."
+        )
 
 
 def _is_finite(values: Tensor) -> bool:
@@ -87,6 +97,7 @@ class Map(nn.Module):
     def __init__(self, step: FieldLike, inputs: ArrayLike | None = None) -> None:
         super().__init__()
         require_callable("step", step)
+        _refuse_packed(inputs)
         self.step = step
         if inputs is not None:
             inputs = as_tensor("inputs", inputs, torch.device("cpu"))
@@ -97,6 +108,19 @@ class Map(nn.Module):
             if not _is_finite(inputs):
                 raise ValueError("inputs must be finite, but hold NaN or infinity.")
         self.register_buffer("inputs", inputs, persistent=False)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "inputs":
+            _refuse_packed(value)
+        super().__setattr__(name, value)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        """torch refuses to copy a tensor with a graph, as embedded inputs have. This drops it."""
+        if self.inputs is not None and not self.inputs.is_leaf:
+            memo.setdefault(id(self.inputs), self.inputs.detach().clone())
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
 
     def forward(self, *args: object, **kwargs: object) -> Any:
         """Call `step`, and return what it does.

@@ -4,6 +4,7 @@ Av takes two backward passes, and uᵀA takes one. A loss that can use either is
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,16 +13,27 @@ from torchcdm.fields.layerwise import Layers
 from torchcdm.fields.stability import COLUMNS_AT_ONCE, Route, Stability
 
 
+def saves_through_hooks() -> bool:
+    """As inside an activation checkpoint, where reading a saved tensor runs the caller again."""
+    top_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    return top_hooks is not None and top_hooks(False) is not None
+
+
 class RowwiseStability(Stability):
     """Uses backward passes wherever the checks have shown them to be right."""
 
     def __init__(
         self, field: Callable[[Tensor], Tensor], x: Tensor, route: Route, graph: bool
     ) -> None:
+        is_hooked = saves_through_hooks()
+        if is_hooked and route.mode == "reverse" and x.shape[1] <= COLUMNS_AT_ONCE:
+            route = replace(route, mode="single rows")  # The caller must not run again under vmap.
         super().__init__(field, x, route, graph)
         is_ordinary = route.mode == "reverse" and route.trains is not False
         with torch.set_grad_enabled(self._graph):
-            self._layers = Layers.between(self._x, self._f) if is_ordinary else None
+            self._layers = (
+                Layers.between(self._x, self._f) if is_ordinary and not is_hooked else None
+            )
         self._pulls = is_ordinary and (route.transposes or self._layers is not None)
 
     def _variable(self, x: Tensor, graph: bool) -> Tensor:
