@@ -59,7 +59,7 @@ def test_a_short_run_of_each_study_gives_finite_numbers(name):
     short = {"seeds": [0], "tuning_seeds": [1], "weights": weights, "steps": 2, "duration": 0.1}
     short |= {"width": 8, "radii": [0], "fitting_steps": 2, "orbits": 4, "transient": 0.02}
     _, rows = run(**{key: short.get(key, value) for key, value in settings.items()})
-    assert {row["method"] for row in rows} > set(weights)
+    assert {row["method"] for row in rows} == set(run.__globals__["METHODS"]) >= set(weights)
     assert all(math.isfinite(v) for row in rows for v in row.values() if not isinstance(v, str))
 
 
