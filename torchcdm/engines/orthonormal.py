@@ -19,9 +19,8 @@ def factor(frame: Tensor) -> tuple[Tensor, Tensor]:
     Q is orthonormal even if V has dependent columns.
     """
     size, _, k = frame.shape
-    if k <= _FEW_COLUMNS or (
-        frame.device.type != "cpu" and size > k
-    ):  # On CUDA, qr loops over the batch.
+    loops_over_batch = frame.device.type != "cpu" and size > k  # As qr does on CUDA.
+    if k <= _FEW_COLUMNS or loops_over_batch:
         return _gram_schmidt(frame)
     q, r = torch.linalg.qr(frame)
     if frame.requires_grad and is_lost(frame, r.abs()).any():  # Its gradient would be NaN.

@@ -22,6 +22,7 @@ _LONGEST_UNWATCHED_CALL = 0.1  # A longer one leaves the main thread free for pr
 _MAILBOX_SCALARS = 16  # At least the size of a `Mailbox` in team.h.
 
 _REVERSE_OVER_FORWARD = 4  # In time.
+_SECONDS_PER_ADDITION = 2e-10  # In vectors. It need only be right to a factor of ten.
 
 Arguments = tuple[int, ...]  # After the job: two addresses, and then counts.
 
@@ -52,7 +53,7 @@ class HostRunner(Runner):
         self, job: ctypes.Structure, intervals: Sequence[ctypes.Structure], tick: Tick | None
     ) -> None:
         units = job.members * abs(sum(interval.span for interval in intervals))
-        expected = self._seconds_per_unit * units if units else 0.0
+        expected = self._expected_seconds(job, intervals)
         teams = 1 if expected < _SHORTEST_SHARED_CALL else self._most_teams(job.members)
         shared = [self._shared_memory() for _ in range(teams)]
         began = time.perf_counter()
@@ -67,12 +68,25 @@ class HostRunner(Runner):
             (work.data_ptr(), sums[thread].data_ptr(), thread, threads)
             for thread, work in enumerate(self._work_of(threads))
         ]
-        expected = _REVERSE_OVER_FORWARD * self._seconds_per_unit * job.members * abs(interval.span)
+        expected = _REVERSE_OVER_FORWARD * self._expected_seconds(job, [interval])
         if any(self._call("run_reverse", job, [interval], arguments, expected, None)):
             raise MemoryError(
                 "the gradient ran out of memory. Use a shorter horizon or a smaller k."
             )
         return sums.sum(0)
+
+    def _expected_seconds(
+        self, job: ctypes.Structure, intervals: Sequence[ctypes.Structure]
+    ) -> float:
+        """At the pace of the last call. Before any, only fixed steps have a bound."""
+        units = job.members * abs(sum(interval.span for interval in intervals))
+        if not units:
+            return 0.0
+        steps, source = sum(interval.steps for interval in intervals), self._source
+        if math.isfinite(self._seconds_per_unit) or not steps:
+            return self._seconds_per_unit * units
+        evaluations = job.members * steps * source.shape.method.evaluations
+        return evaluations * source.cost * _SECONDS_PER_ADDITION
 
     def _call(
         self,

@@ -82,9 +82,10 @@ class Watch(TorchFunctionMode):
         if name.strip("_") in _PERIODIC or (name == "exp" and given[0].is_complex()):
             self.angles += [tensor for tensor in given if tensor.requires_grad]
         result = func(*args, **kwargs)
-        for tensor in tensors_in(result):
-            if tensor.grad_fn is not None and _is_inexact(tensor):
-                self.eps = max(self.eps, torch.finfo(tensor.dtype).eps)
+        with torch._C.DisableTorchFunction():  # Other modes need not see these attributes read.
+            for tensor in tensors_in(result):
+                if tensor.grad_fn is not None and _is_inexact(tensor):
+                    self.eps = max(self.eps, torch.finfo(tensor.dtype).eps)
         return result
 
     def _note_exit(self, cause: str, tensors: list[Tensor]) -> None:
