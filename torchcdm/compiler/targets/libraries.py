@@ -51,12 +51,12 @@ def load_library(source: str) -> ctypes.CDLL:
 def _library_from(compiler: Command, source: str) -> ctypes.CDLL:
     """It is built once for each source, compiler and processor."""
     program = Path(compiler[0]).resolve()
-    identity = (source, _FLAGS, compiler, str(program), program.stat().st_mtime_ns, _processor())
-    key = hashlib.sha256(repr(identity).encode()).hexdigest()[:40]
-    with _building.setdefault(key, threading.Lock()):
-        if key not in _loaded:
-            _loaded[key] = _load(_cache_folder() / f"{key}{_suffix()}", compiler, source)
-    return _loaded[key]
+    identity = (source, *_FLAGS, *compiler, str(program), program.stat().st_mtime_ns, _processor())
+    with _building.setdefault(identity, threading.Lock()):
+        if identity not in _loaded:
+            name = hashlib.sha256(repr(identity).encode()).hexdigest()[:40] + _suffix()
+            _loaded[identity] = _load(_cache_folder() / name, compiler, source)
+    return _loaded[identity]
 
 
 def _suffix() -> str:
