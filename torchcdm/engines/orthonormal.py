@@ -29,6 +29,16 @@ def factor(frame: Tensor) -> tuple[Tensor, Tensor]:
     return q * signs[:, None], r * signs[..., None]
 
 
+def span_of(frame: Tensor) -> Tensor:
+    """The Q of `factor`, up to the signs of its columns, and with no gradient.
+
+    For one frame on the CPU this is much faster, and wakes none of torch's threads.
+    """
+    if frame.device.type != "cpu":
+        return factor(frame)[0]
+    return torch.linalg.householder_product(*torch.geqrf(frame))
+
+
 def is_lost(frame: Tensor, r: Tensor) -> Tensor:
     """Which columns lie, to round-off, in the span of those before them."""
     return _negligible(r.diagonal(0, 1, 2), vector_norm(frame, dim=1))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchcdm.engines.orthonormal import factor
+from torchcdm.engines.orthonormal import span_of
 from torchcdm.fields import System
 from torchcdm.regularizer.batch import Batch
 from torchcdm.regularizer.gradients import warn_of_chaos
@@ -29,8 +29,7 @@ class Spectrum(HorizonPenalty):
 
     def first_frame(self, system: System, like: Tensor) -> Tensor:
         shape = (1, system.n, system.columns(self.k))
-        frames, _ = factor(torch.randn(shape, dtype=like.dtype, device=like.device))
-        return frames[0]
+        return span_of(torch.randn(shape, dtype=like.dtype, device=like.device))[0]
 
     def measure(self, batch: Batch) -> Measurement:
         exponents, only_bounds = batch.window(self.span).exponents(batch.x, batch.frame)
