@@ -15,7 +15,7 @@ def suited_to(problem: Problem, frame: Tensor) -> Tensor:
     A history of white noise has almost no effect on the future, and no step resolves it. So the
     frame's first rows are taken for the weights of a few cosines, which have room for k columns.
     """
-    if not isinstance(problem, Delayed):
+    if not isinstance(problem, Delayed) or not frame.numel():
         return frame
     n, k = problem.variables(len(frame)), frame.shape[1]
     count = math.ceil(k / n) + 1

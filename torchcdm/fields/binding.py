@@ -84,6 +84,11 @@ def bind_flat(
     model = Model(field, starts.dtype, starts.device, params or ())
     if model.equation is not None:
         model.equation.require_fit(layout, for_a_run)
+        if own_times is not None:
+            raise ValueError(
+                "with noise or a delay the states step along one grid of times, so they cannot "
+                "each have their own. Pass t in place of times."
+            )
     if model.batch_first and model.inputs is not None:
         check_input_order(model.inputs, len(starts))
     system, x = with_members(model, layout, starts, params or {})

@@ -86,6 +86,7 @@ def sample_with(
     memory: Memory | None,
     own_times: Tensor | None,
     hold: type[PowerHold],
+    for_a_run: bool = False,
 ) -> Sample:
     """`sample`, with the options of `bind_flat`. Call this inside `own_modes()`."""
     times, time_axis = _read_times(t)
@@ -98,7 +99,14 @@ def sample_with(
     unchecked = not memory
     starts = states[0] if time_axis else states
     system, first = bind_flat(
-        field, starts, layout, times[0], memory=memory, own_times=own_times, hold=hold
+        field,
+        starts,
+        layout,
+        times[0],
+        memory=memory,
+        own_times=own_times,
+        hold=hold,
+        for_a_run=for_a_run,
     )
     shape = (*time_axis, *([len(first)] if system.layout.batched else []))
     if time_axis:

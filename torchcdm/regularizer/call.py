@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchcdm.aliases import ArrayLike, FieldLike, StateLike
 from torchcdm.audit import audit_trial
+from torchcdm.engines.frames import suited_to
 from torchcdm.errors import FieldError, warn
 from torchcdm.fields import Memory, System
 from torchcdm.fields.again import sample_again
@@ -17,6 +18,7 @@ from torchcdm.fields.layout import as_tensor
 from torchcdm.fields.pointwise import Sample, sample_with
 from torchcdm.methods import Solver
 from torchcdm.regularizer.batch import Batch
+from torchcdm.regularizer.grids import for_batch, with_grid
 from torchcdm.regularizer.horizon import Window
 from torchcdm.regularizer.penalty import Penalty
 from torchcdm.regularizer.per_state import read_lengths, read_times
@@ -53,6 +55,7 @@ class Call(NamedTuple):
     ) -> Outcome:
         own_times = None if times is None else _read_own_times(times, t)
         points = self._sample(self.field, self.memory, x, t, own_times)
+        points = with_grid(points, self.solver, self.penalty.k)
         states = [batch for _, batch in points.batches]
         self.penalty.require_fit(points.system, states[0])
         reference = self._reference(points, x, t, own_times)
@@ -81,7 +84,15 @@ class Call(NamedTuple):
             if again is not None:
                 return again
         try:
-            return sample_with(field, x, t, memory=memory, own_times=own_times, hold=IdleLayers)
+            return sample_with(
+                field,
+                x,
+                t,
+                memory=memory,
+                own_times=own_times,
+                hold=IdleLayers,
+                for_a_run=self.penalty.span > 0,
+            )
         except ValueError as error:
             if _may_be_own_times(x, t):
                 error.args = (f"{error} {_OWN_TIMES}",)
@@ -112,7 +123,7 @@ class Call(NamedTuple):
         penalty, system = self.penalty, points.system
         like = points.batches[0][1]
         # One frame serves all the states, so that how they are split into batches does not matter.
-        frame = penalty.first_frame(system, like)
+        frame = suited_to(system.problem, penalty.first_frame(system, like))
         targets = penalty.present_targets(system, points.shape, like)
         ends = None
         if lengths is not None:
@@ -128,7 +139,7 @@ class Call(NamedTuple):
                 starts = t if own_times is None else own_times
                 steps = steps_measured(penalty, system, starts, ends[rows])
             batch = Batch(
-                system=self._readied(system, t, x, own_times, steps),
+                system=self._readied(for_batch(system, t, rows), t, x, own_times, steps),
                 solver=self.solver,
                 t=t,
                 x=x,
@@ -175,7 +186,7 @@ class Call(NamedTuple):
         return found
 
     def _settled(self, batch: Batch) -> Batch | None:
-        transient = self.penalty.transient
+        transient = batch.system.problem.nearest_span(self.penalty.transient)
 
         def settle(some: Batch) -> tuple[Tensor, Tensor]:
             return Window(some.system, self.solver, some.t, transient).settle(some.x, some.frame)

@@ -33,7 +33,7 @@ class Window:
         cls, system: System, solver: Solver, t: float, span: float, steps: Tensor | None
     ) -> "Window":
         if steps is None:
-            return cls(system, solver, t, span)
+            return cls(system, solver, t, system.problem.nearest_span(span))
         return cls(stopped_at(system, round(t) + steps), solver, t, float(steps.max()), steps)
 
     @torch.no_grad()

@@ -151,7 +151,7 @@ class Penalty(ABC):
 
     def require_fit(self, system: System, x: Tensor) -> None:
         """The checks that need the field, or the size of a batch of states x."""
-        if self.probes is not None:
+        if self.probes is not None or system.variables < system.n:  # A history gets no matrix.
             return
         needed = self.matrices_without_probes * x.nbytes * system.n
         if needed > _SURELY_AVAILABLE and needed > available_bytes(x.device):

@@ -114,7 +114,8 @@ class Equation(ABC):
         if not for_a_run:
             raise ValueError(
                 f"this call does not take {self.refusal} The calls that take it are "
-                "lyapunov_spectrum, diagnose, sweep and trajectory."
+                "lyapunov_spectrum, diagnose, sweep and trajectory, and the penalties 'ftle', "
+                "'spectrum' and 'mean_spectrum'."
             )
         if layout.is_tuple:
             raise ValueError(

@@ -14,6 +14,8 @@ from torchcdm.regularizer.penalty import HorizonPenalty, Measurement
 
 # Each is a pass forward and back. Growth separates the singular values, so a few are enough.
 _LANCZOS_STEPS_PER_PROBE = 4
+# A history is too long for its matrix, and its singular values fall fast. It gets so many probes.
+_PROBES_OF_HISTORY = 3
 
 
 class Ftle(HorizonPenalty):
@@ -44,7 +46,8 @@ class Ftle(HorizonPenalty):
     @torch.no_grad()
     def _top_singular_vector(self, window: Window, x: Tensor) -> Tensor:
         n = x.shape[1]
-        steps = n if self.probes is None else _LANCZOS_STEPS_PER_PROBE * self.probes
+        probes = self.probes or (_PROBES_OF_HISTORY if window.system.variables < n else None)
+        steps = n if probes is None else _LANCZOS_STEPS_PER_PROBE * probes
         if steps < n:
             return lanczos(_GramOperator(window, x), torch.zeros_like(x), steps)
         return leading_eigenvector(_gram_matrix(window, x))
