@@ -24,7 +24,7 @@ def summarise(run: Run, engine: str) -> Spectrum:
     history = _running_estimates(run)
     stderr = standard_error(run.times, run.sums)
     if run.step_gap is not None:
-        stderr = stderr.hypot(step_bias(run.step_gap, duration))
+        stderr = _in_quadrature(stderr, step_bias(run.step_gap, duration))
     stderr = stderr.masked_fill(history[-1].isneginf(), 0)
     stderr = stderr.masked_fill(history[-1].isnan(), math.nan)
 
@@ -32,7 +32,8 @@ def summarise(run: Run, engine: str) -> Spectrum:
     stderr = stderr.gather(-1, order)
     _reorder_in_place(history, order)
     if n > 1:
-        stderr = stderr.hypot(alignment_error(exponents, stderr, n, run.transient, duration))
+        misaligned = alignment_error(exponents, stderr, n, run.transient, duration)
+        stderr = _in_quadrature(stderr, misaligned)
 
     squeeze = run.layout.squeeze
     return Spectrum(
@@ -45,6 +46,11 @@ def summarise(run: Run, engine: str) -> Spectrum:
         engine=engine,
         _run=run,
     )
+
+
+def _in_quadrature(first: Tensor, second: Tensor) -> Tensor:
+    """The last bit of torch's `hypot` depends on a member's place in its batch."""
+    return (first * first + second * second).sqrt()
 
 
 def _before_any_growth(run: Run, engine: str) -> Spectrum:
