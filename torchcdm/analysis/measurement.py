@@ -46,6 +46,7 @@ class Measurement:
     growth: Growth  # In each block.
     sums: Tensor  # (blocks, B, k), the log growth so far in this call, by falling exponent.
     doubts: list[Doubt]
+    has_trace: bool  # Whether the growth includes the integral of Tr A.
 
 
 def require_memory_for_run(x: Tensor, k: int) -> None:
@@ -113,7 +114,7 @@ def measure(
     counted_time = float(ended.times[-1])
     estimates = Estimates(spectrum.exponents, spectrum.stderr, spectrum.kaplan_yorke, counted_time)
     audit_estimates(system, estimates, doubts)
-    return Measurement(spectrum, record, growth, sums, doubts)
+    return Measurement(spectrum, record, growth, sums, doubts, trace)
 
 
 def warn_of_doubts(spectrum: Spectrum, system: System, solver: Solver) -> None:

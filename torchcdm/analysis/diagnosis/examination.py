@@ -33,12 +33,17 @@ from torchcdm.audit.precision import error_rate
 from torchcdm.engines.memory import require_memory
 from torchcdm.errors import checked_keywords
 from torchcdm.fields import System, own_modes
+from torchcdm.fields.operations import read_operations
 from torchcdm.methods import SolverOptions
 
 # The memory of a diagnosis: so many copies of the batch's states, recorded and sampled, and so
 # many of its frames.
 _STATE_COPIES = 256
 _FRAME_COPIES = 4
+
+# Integrating Tr A at least doubles a run's cost, and keeps it on one core. A field that computes
+# more numbers than this has Tr A sampled instead, unless the user's step needs the stricter check.
+_LARGEST_FIELD_WITH_TRACE = 2**12
 
 
 class _Readers(NamedTuple):
@@ -124,12 +129,19 @@ def examine(
     """Take a run onwards, and diagnose it. `path` is a checkpoint. The caller warns of failures."""
     x, k = run.state.x, run.lost.shape[1]
     require_memory((_STATE_COPIES + _FRAME_COPIES * k) * x.nbytes, x, k)
-    trace = kind_of(system.problem).integrates_trace(system.n, k)
+    trace = _integrates_trace(system, run)
     measured = measure(system, run, duration, progress, trace=trace, thorough=True, checkpoint=path)
     with progress_bar(progress, "Examining the orbit") as tick:
         report = _examine(measured, Replays(measured.record, tick))
         tick(1)
     return report
+
+
+def _integrates_trace(system: System, run: Run) -> bool:
+    if not kind_of(system.problem).integrates_trace(system.n, run.k):
+        return False
+    operations = read_operations(system, run.t, run.state.x.nan_to_num(1))
+    return run.solver.fixed or operations.size <= _LARGEST_FIELD_WITH_TRACE
 
 
 def _examine(measured: Measurement, replays: Replays) -> Report:
@@ -139,7 +151,7 @@ def _examine(measured: Measurement, replays: Replays) -> Report:
     exponents = _exponents(spectrum, run, replays)
     motion = _readers(replays).motion(replays, samples, exponents)
 
-    if replays.kind.integrates_trace(replays.system.n, replays.record.columns):
+    if measured.has_trace:
         total, flow = checks.check_integrated_volume(replays, measured.growth, exponents)
     else:
         total, flow = checks.check_sampled_volume(replays, measured.growth, exponents, samples)
