@@ -26,6 +26,8 @@ from torchcdm.compiler.values import Complex, Values
 # Below this length, one matrix is faster than two steps.
 _SHORTEST_SPLIT = 48
 _LONGEST_MATRIX = 2048  # A prime length cannot be split, and its matrix grows as the square.
+_COST_OF_A_RESULT = 6  # Of starting and storing a sum, in multiply-adds.
+_ONE_VECTOR_PENALTY = 1.5  # Rows of one vector need a load for every multiply-add.
 _ROUND_OFF = 1e-15  # A sine or cosine below this is exactly zero.
 
 
@@ -182,13 +184,17 @@ def _roots_of_unity(powers: Ids, n: int) -> np.ndarray:
 
 
 def _first_length(n: int, width: int) -> int:
-    """The n₁ with the fewest multiplications, where rows are whole vectors. 1 is for no split."""
+    """The n₁ that costs the least, where rows are whole vectors. 1 is for no split."""
 
-    def multiplications(n1: int) -> int:
+    def product_cost(rows: int, depth: int, length: int) -> float:
+        penalty = _ONE_VECTOR_PENALTY if length <= width else 1
+        return penalty * rows * (depth + _COST_OF_A_RESULT) * (length + -length % width)
+
+    def cost(n1: int) -> float:
         n2, blocks = n // n1, n1 // 2 + 1
         if n1 == 1:
-            return n * (n + 2)
-        return 2 * blocks * (n1 * (n2 + -n2 % width) + n2 * (2 * n2 + -2 * n2 % width))
+            return product_cost(1, n, n + 2)
+        return product_cost(2 * blocks, n1, n2) + product_cost(blocks, 2 * n2, 2 * n2)
 
     divisors = [n1 for n1 in range(1, n // 2) if n % n1 == 0] if n >= _SHORTEST_SPLIT else [1]
-    return min(divisors, key=multiplications)
+    return min(divisors, key=cost)
