@@ -40,6 +40,8 @@ _LONG_SAMPLES = 8192
 _FEWEST_TURNS = 10
 # Turns times the numbers in one derivative: a few seconds.
 _AFFORDABLE = 3e7
+# A field that computes more numbers would take minutes, several times as long as its run.
+_LARGEST_FIELD = 2**13
 # This share of the run's error keeps the drift small over so many turns.
 _ERROR_SHARE = {torch.float32: 1e-3, torch.float64: 1e-1}
 # Late in such a stretch, shear adds at most so many e-folds.
@@ -72,7 +74,9 @@ def find_shapes(
     search = _Search(replays, _sizes(replays, samples), _attraction(replays, exponents))
     search.follow_in_passes(wanted, wanted & may_be_regular)
 
-    if replays.autonomous and replays.record.engine.name == "fused":
+    record = replays.record
+    is_cheap = record.engine.name == "fused" and record.operations.size <= _LARGEST_FIELD
+    if replays.autonomous and is_cheap:
         unknown = [not (shape.period or shape.is_torus) for shape in search.shapes]
         is_neutral = leading.is_within_shear & ~leading.is_negative
         is_long = replays.radians > math.tau * _FEWEST_TURNS
