@@ -17,8 +17,8 @@ from torchcdm.compiler.targets import Target, header
 
 TEXT = header(__package__, "product.h")
 
-# Of sixteen vector registers, so many can hold a block's sums. The others hold its factors.
-_MOST_SUMS = 12
+# Of the vector registers, so many can hold a block's sums. The others hold its factors.
+_REGISTERS, _MOST_SUMS = 16, 12
 _MOST_BLOCK_ROWS, _MOST_BLOCK_VECTORS = 6, 8  # As in product.h.
 # Two multiply-adds start in each cycle and take four, so a block of fewer sums is no faster.
 _FEWEST_BUSY_SUMS = 8
@@ -237,6 +237,12 @@ def _panel_edges(rows: int, length: int, target: Target) -> Sequence[int]:
     return range(block_vectors * target.width, length, block_vectors * target.width)
 
 
+def _loads(rows: int, vectors: int) -> int:
+    """For one term of a block's sums. Factors that find no register are loaded for every row."""
+    has_room = rows * vectors + vectors + 1 <= _REGISTERS
+    return rows + (vectors if has_room else rows * vectors)
+
+
 def _block_shape(rows: int, vectors: int) -> tuple[int, int]:
     """The rows and the vectors of the block with which a product takes the fewest cycles."""
 
@@ -247,7 +253,7 @@ def _block_shape(rows: int, vectors: int) -> tuple[int, int]:
         blocks = itertools.product(cuts(rows, shape[0]), cuts(vectors, shape[1]))
         counted = [(tall, wide, down * across) for (tall, down), (wide, across) in blocks]
         sums = sum(n * max(tall * wide, _FEWEST_BUSY_SUMS) for tall, wide, n in counted)
-        loads = sum(n * (tall + wide) for tall, wide, n in counted)
+        loads = sum(n * _loads(tall, wide) for tall, wide, n in counted)
         return sums, loads
 
     shapes = itertools.product(
