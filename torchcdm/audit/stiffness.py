@@ -49,6 +49,8 @@ _EAGER_STEPS_IN_TRIAL = 100
 # and if its rates differ by this factor.
 _MANY_FOLDS_AT_REST = 1e6
 _SPREAD_AT_REST = 1000
+# A drive can be too slow for a short trial to see. So many e-folds are reported in any case.
+_ENDLESS_FOLDS = 1e8
 
 _reported: WeakSet[Engine] = WeakSet()
 
@@ -105,7 +107,8 @@ class _Trial:
         keeps_moving = self._in_tolerances(path[-1] - path[len(path) // 2], path[-1]) > _JITTER
         is_spread = rate > _SPREAD_AT_REST * abs(float(eigenvalues.real.max()))
         is_stiff_sink = is_spread and rate * self._length > _MANY_FOLDS_AT_REST
-        return rate if keeps_moving or is_stiff_sink else None
+        is_endless = rate * self._length > _ENDLESS_FOLDS
+        return rate if keeps_moving or is_stiff_sink or is_endless else None
 
     def _settles_on_many_steps(self) -> bool:
         if not _shortest_step(self._state):  # The run is yet to begin.
