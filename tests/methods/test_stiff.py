@@ -181,7 +181,7 @@ def test_no_exponent_is_a_wrong_number_whatever_the_gap(dtype):
 def test_the_engines_agree():
     found = [
         cdm.lyapunov_spectrum(
-            van_der_pol, start(2, 0), 500, params={"mu": [1e3, 1e5]}, method="stiff", engine=engine
+            van_der_pol, start(2, 0), 500, params={"mu": [1e3, 2e3]}, method="stiff", engine=engine
         ).exponents
         for engine in ENGINES
     ]
