@@ -1,1 +1,1 @@
-"""Three studies of training with a stability penalty."""
+"""Studies of training with a stability penalty."""
