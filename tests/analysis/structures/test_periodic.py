@@ -53,13 +53,13 @@ def test_the_most_unstable_and_the_most_stable_cycles_keep_their_exponents(pull)
     assert sorted(cycle.exponents.tolist()) == pytest.approx(sorted([0, -2 * pull]), abs=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:The system is stiff")
 def test_a_relaxation_oscillation_is_found_from_a_rough_period():
     """The period comes from the crossings of a long orbit."""
     cycle = cdm.periodic_orbit(van_der_pol, [2.0, 0.0], 150, params={"mu": 100}, rtol=1e-9)
-    section = cdm.poincare_section(
-        van_der_pol, [2.0, 0.0], 400, lambda x: x[0], params={"mu": 100}, engine="fused"
-    )
+    with pytest.warns(cdm.NumericalWarning, match="stiff"):
+        section = cdm.poincare_section(
+            van_der_pol, [2.0, 0.0], 400, lambda x: x[0], params={"mu": 100}, engine="fused"
+        )
     assert cycle.period.item() == pytest.approx(section.t.diff()[-1].item(), rel=1e-6)
 
 
