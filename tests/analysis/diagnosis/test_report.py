@@ -66,8 +66,8 @@ def test_a_coarse_step_fails_the_sum_check_and_gets_no_verdict():
 
 
 def test_a_jump_in_the_field_fails_the_zero_check():
-    def clock(x):  # Kicked by its own velocity's sign. Autograd does not see the kick.
-        return torch.stack([x[1], x[1].sign() - x[0] - 0.5 * x[1]])
+    def clock(x):  # Kicked by its own velocity's sign. Detached, it cannot be located.
+        return torch.stack([x[1], x[1].detach().sign() - x[0] - 0.5 * x[1]])
 
     with pytest.warns(RuntimeWarning, match="jumps"):
         report = cdm.diagnose(clock, [1.0, 1.0], 200, dt=0.01)

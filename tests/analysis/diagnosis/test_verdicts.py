@@ -123,7 +123,7 @@ def test_a_blow_up_leaves_the_other_members_their_verdicts():
 
 def test_a_collapsed_step_is_undecided():
     with pytest.warns(RuntimeWarning, match="stalled"):
-        report = cdm.diagnose(lambda x: -x.sign(), [1.0], 5, engine="fused")
+        report = cdm.diagnose(lambda x: -x.detach().sign(), [1.0], 5, engine="fused")
     assert report.verdict == "undecided"
 
 
