@@ -17,6 +17,18 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)  # The tests run in parallel, on small tensors.
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run those in tests/slow.txt")
+
+
+def pytest_collection_modifyitems(config, items):
+    lines = (Path(__file__).parent / "slow.txt").read_text("utf-8").splitlines()
+    beginnings = tuple(f"tests/{line}" for line in lines if line and not line.startswith("#"))
+    for item in items:
+        if item.nodeid.startswith(beginnings) and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip(reason="it is slow: pass --slow"))
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)

@@ -125,7 +125,7 @@ def test_one_member_does_not_ruin_the_batch(engine, dt):
     [
         (lambda x: x.exp(), cdm.Status.DIVERGED),
         (lambda x: -1 / x, cdm.Status.STALLED),
-        (lambda x: -(x - 0.5).sign(), cdm.Status.STALLED),
+        (lambda x: -(x.detach() - 0.5).sign(), cdm.Status.STALLED),  # It cannot be located.
     ],
 )
 def test_a_collapsed_step_has_its_cause(engine, field, status):

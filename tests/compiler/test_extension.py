@@ -51,7 +51,7 @@ def test_a_mistake_inside_a_rule_is_an_error_and_no_fallback(own_rules):
     ("field", "culprit"),
     [
         (lambda x: torch.special.i0(x).sin(), r"aten\.i0,"),  # Not i1, which its derivative uses.
-        (lambda x: x.lgamma().erfinv(), r"aten\.lgamma,"),
+        (lambda x: x.erfinv().i0(), r"aten\.erfinv,"),
         (lambda x: torch.linalg.eigvalsh(x.diag()).exp(), r"aten\._linalg_eigh,"),
         (lambda x: torch.complex(x, x).asin().real, r"aten\.asin on complex numbers"),
         (lambda x: x + ((8 * x).long() & 1), r"aten\.bitwise_and on integers"),

@@ -274,7 +274,9 @@ def test_a_loop_compiles_by_its_third_call_and_sees_every_change(monkeypatch):
 
 def test_a_loop_traces_the_derivative_only_at_first(monkeypatch):
     traced, products = [], derivative._products
-    monkeypatch.setattr(derivative, "_products", lambda *args: traced.append(1) or products(*args))
+    monkeypatch.setattr(
+        derivative, "_products", lambda *args, **named: traced.append(1) or products(*args, **named)
+    )
     field = network(width=7)
     for size in (2, 3, 4):
         penalty(field, randn(size, 3), "fused", horizon=0.3, dt=0.1, k=2).backward()

@@ -62,7 +62,7 @@ def test_a_bouncing_oscillator_has_its_known_spectrum():
 
 
 def test_izhikevichs_neuron_is_chaotic_or_periodic_as_its_reset_varies():
-    report = cdm.diagnose(NEURON, [-56.0, -112.0], 1e4, params={"d": [-16, -10]})
+    report = cdm.diagnose(NEURON, [-56.0, -112.0], 8e4, params={"d": [-16, -10]})
     assert report.verdict == ["chaotic", "periodic"]
     assert report.spectrum.exponents[0].tolist() == pytest.approx([0.0985, 0], abs=0.003)
     torch.testing.assert_close(report.entropy_flow, report.spectrum.exponents.sum(1))
