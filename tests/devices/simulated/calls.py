@@ -74,6 +74,12 @@ def noisy_spectrum(s):
     return cdm.lyapunov_spectrum(equation, s.x[:2], 1, transient=0.2, k=1, **STEPS).exponents
 
 
+@covers("Delay")
+def delayed_spectrum(s):
+    equation = cdm.Delay(lambda t, x, past: s.net(past) - x, 0.2)
+    return cdm.lyapunov_spectrum(equation, s.x[:2], 1, transient=0.2, k=1, **STEPS).exponents
+
+
 @covers("Field")
 def convolutional_spectrum(s):
     layers = nn.Conv1d(1, 4, 3, padding=1), nn.Tanh(), nn.Conv1d(4, 1, 3, padding=1)
@@ -110,6 +116,33 @@ def covariant(s):
 def orbits(s):
     section = cdm.poincare_section(s.spiral, s.x[:2], 1, lambda x: x[..., 0] - x[..., 1], dt=0.1)
     return cdm.trajectory(s.spiral, s.x, [0, 0.3, 0.5], dt=0.1).x, section.x, section.member
+
+
+@covers("fixed_points")
+def equilibria(s):
+    found = cdm.fixed_points(lambda x: s.net(x) - 2 * x, s.x)
+    return found.x, found.labels
+
+
+@covers("periodic_orbit")
+def cycle(s):
+    found = cdm.periodic_orbit(cdm.Map(lambda x: 3.2 * x * (1 - x)), s.x[0, :1] * 0 + 0.5, 2)
+    return found.x, found.multipliers.abs()
+
+
+@covers("attractors")
+def basins(s):
+    found = cdm.attractors(cdm.Map(lambda x: (2 * x).tanh()), s.x[:2, :1], 64)
+    return found.labels, found.fractions
+
+
+@covers("compare")
+def comparison(s):
+    def rotation(x):
+        return torch.stack([0.6 * x[0] - 0.8 * x[1], 0.8 * x[0] + 0.6 * x[1]])
+
+    found = cdm.compare(cdm.Map(rotation), cdm.Map(rotation), s.x[0, :2], 200, k=1)
+    return torch.tensor(found.scores["jacobian"].agrees)
 
 
 @covers("stability_matrix", "entropy_flow", "local_spectrum")
