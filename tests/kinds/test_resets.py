@@ -274,3 +274,11 @@ def test_a_gradient_is_right_before_an_event_and_refused_through_one():
     assert through.item() < -0.3
     with pytest.raises(cdm.FieldError, match="no gradient is carried through an event"):
         through.backward()
+
+
+def test_equilibria_and_cycles_of_a_hybrid_are_refused():
+    neuron = cdm.Hybrid(lambda v: 2 - v, lambda v: 1 - v, lambda v: 0 * v)
+    with pytest.raises(ValueError, match="beyond a reset"):
+        cdm.fixed_points(neuron, [0.5])
+    with pytest.raises(ValueError, match="resets"):
+        cdm.periodic_orbit(neuron, [0.5], 0.7)

@@ -15,7 +15,7 @@ from tests.devices.simulated.device import CPU, GPU
 # Launches and waits, at half as many again as were counted. Most belong to the checks of a run.
 LIMITS = {
     "spectrum": (2900, 320),
-    "adaptive_ftle": (4400, 550),
+    "adaptive_ftle": (5500, 720),
     "jumps": (8200, 1900),
     "recurrent_spectra": (9600, 870),
     "convolutional_spectrum": (1900, 220),

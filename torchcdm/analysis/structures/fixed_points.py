@@ -112,6 +112,11 @@ def fixed_points(
     """
     time = 0.0 if t is None else number("t", t)
     system, given = bind(field, x0, time, params=params)
+    if system.resets is not None:
+        raise ValueError(
+            "fixed_points cannot tell which equilibria of a Hybrid lie beyond a reset, where no "
+            "orbit goes. Pass its flow alone, or use attractors."
+        )
     if k is None and system.n > LARGEST_DENSE:
         k = _EIGENVALUES_OF_LARGE_SYSTEM
     k = system.columns(k)
