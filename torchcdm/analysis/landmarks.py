@@ -66,6 +66,8 @@ def _recorded_orbit(record: RecordedRun) -> _Points:
     """A member that has failed is back at its start."""
     times = torch.tensor(record.times, dtype=torch.float64, device="cpu")
     x = torch.stack([state.x for state in record.states])
+    if record.finished.all():
+        return _Points(times, x)
     finite = x.isfinite().all(2, keepdim=True)
     return _Points(times, x.where(finite, x[0].nan_to_num(1)))
 

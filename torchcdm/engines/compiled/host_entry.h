@@ -17,18 +17,29 @@ CALLED void run_intervals(Job job, Team *team, count first, count end, real *wor
 }
 
 /* A thread alone takes members until none are left. The threads of a team take the same ones. */
-EXPORTED void run_job(const Job *job, void *work, void *shared, count rank, count team_index,
-                      count teams) {
+CALLED void run_share(const Share *share) {
+  const Job *job = share->job;
+  real *work = (real *)share->work;
 #if TEAM > 1
-  Team team = {(Shared *)shared, rank, 0, job->stop};
-  for (count member = team_index; member < job->members; member += teams)
-    run_intervals(*job, &team, member, member + 1, (real *)work);
+  Team team = {(Shared *)share->shared, share->rank, 0, job->stop};
+  for (count member = share->team; member < job->members; member += share->teams)
+    run_intervals(*job, &team, member, member + 1, work);
 #else
-  const count share = LANES * (job->members < MANY_VECTORS * LANES ? 1 : VECTORS_AT_ONCE);
+  const count taken = LANES * (job->members < MANY_VECTORS * LANES ? 1 : VECTORS_AT_ONCE);
   while (!*job->stop) {
-    const count first = __atomic_fetch_add(&job->progress->next_member, share, __ATOMIC_RELAXED);
+    const count first = __atomic_fetch_add(&job->progress->next_member, taken, __ATOMIC_RELAXED);
     if (first >= job->members) break;
-    run_intervals(*job, 0, first, first + share, (real *)work);
+    run_intervals(*job, 0, first, first + taken, work);
   }
 #endif
 }
+
+EXPORTED void run_job(count first, count end, Share *shares) {
+  for (count index = first; index < end; index++) run_share(shares + index);
+}
+
+#if GRADIENT
+EXPORTED void run_reverse(count first, count end, Share *shares) {
+  for (count index = first; index < end; index++) reverse_share(shares + index);
+}
+#endif

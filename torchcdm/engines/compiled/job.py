@@ -97,4 +97,16 @@ Job = _structure(
     work="scalar *",  # For warps whose arrays do not fit in shared memory.
 )
 
+# One host thread's part of a job. A thread that works alone counts as a team.
+Share = _structure(
+    "Share",
+    job="const Job *",
+    work="scalar *",
+    shared="void *",  # What its team has in common, or its sums for the weights in a reverse pass.
+    rank="count",
+    team="count",
+    teams="count",
+    lacked_memory="count",
+)
+
 DECLARATIONS = "\n\n".join(_declarations)

@@ -20,7 +20,7 @@ from torchcdm.engines.compiled.jumps import JumpShape
 from torchcdm.engines.compiled.members import Members, input_type
 from torchcdm.engines.compiled.runner import Runner
 from torchcdm.engines.compiled.source import KernelSource, Shape, write_kernel
-from torchcdm.engines.compiled.stages import write_method
+from torchcdm.engines.compiled.stages import require_writable
 from torchcdm.engines.jumps import require_valid_resets
 from torchcdm.engines.tangent import Growth, Interval, Tangent, Task, Tick
 from torchcdm.fields import System
@@ -52,7 +52,7 @@ def compile_field(
     """For states like this one. It has a reverse pass if anything could want their gradient."""
     x, (size, length, k) = state.x, state.frame.shape
     method = system.problem.method(solver)
-    write_method(method, dense_output=False)  # A refusal comes before the work of tracing.
+    require_writable(method)  # A refusal comes before the work of tracing.
     if x.device.type not in RUNNERS:
         raise Unfusable(f"it does not run on {x.device.type}")
     runner = RUNNERS[x.device.type]

@@ -152,18 +152,17 @@ INLINE void reverse_members(const Job *job, count first, Checkpoint *now, List *
 }
 
 /* Each thread takes a fixed share of the members, and has a sum of its own for the weights, so the
- * same call gives the same bits. Returns whether memory ran out. */
-EXPORTED int run_reverse(const Job *whole, void *work, double *weights_bar, count thread,
-                         count threads) {
-  Job job = *whole;
+ * same call gives the same bits. */
+CALLED void reverse_share(Share *share) {
+  Job job = *share->job;
   job.interval = job.intervals[0];
   List state = {0}, checkpoints = {0};
   Tape tape = {0};
   Checkpoint *now = append(&state, sizeof(Checkpoint));
-  for (count first = thread * LANES; now && first < job.members; first += threads * LANES)
-    reverse_members(&job, first, now, &checkpoints, &tape, weights_bar, (real *)work);
+  for (count first = share->team * LANES; now && first < job.members; first += share->teams * LANES)
+    reverse_members(&job, first, now, &checkpoints, &tape, (double *)share->shared, (real *)share->work);
   aligned_free(state.items);
   aligned_free(checkpoints.items);
   aligned_free(tape.items);
-  return state.has_failed || checkpoints.has_failed || tape.has_failed;
+  share->lacked_memory = state.has_failed || checkpoints.has_failed || tape.has_failed;
 }

@@ -16,7 +16,7 @@ An adaptive one also defines `ORDER` and `estimate_error`. A kernel with gradien
 """
 
 from collections.abc import Sequence
-from functools import singledispatch
+from functools import cache, singledispatch
 
 import numpy as np
 
@@ -42,6 +42,12 @@ _REVERSE_STAGES = (
 )
 _SCALED = "(h * S({!r}))"
 _IMPLICIT_STEP = [header(__package__, name) for name in ("shifted.h", "radau.h")]
+
+
+@cache
+def require_writable(method: Method) -> None:
+    """Raise `Unfusable` for a method that no kernel can take."""
+    write_method(method, dense_output=False)
 
 
 @singledispatch
