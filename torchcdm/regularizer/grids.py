@@ -16,10 +16,10 @@ _SEEDS = 2**62
 
 def with_grid(points: Sample, solver: Solver, k: int | None) -> Sample:
     """With a new noise from torch's global generator, or each state as a constant history."""
+    if points.system.model.equation is None:
+        return points
     t, x = points.batches[0]
     grid = choose_grid(points.system, t, x.detach().nan_to_num(1), solver, 0, k)
-    if grid is None:
-        return points
     if isinstance(grid, Stochastic):
         grid = replace(grid, seed=int(torch.randint(_SEEDS, (), device="cpu")))
     if isinstance(grid, Delayed):

@@ -147,7 +147,9 @@ class HostRunner(Runner):
         team, teams = self._source.team, len(shared)
         work = iter(self._work_of(teams * team))
         shares = [
-            Share(ctypes.addressof(job), next(work).data_ptr(), memory.data_ptr(), rank, index, teams)
+            Share(
+                ctypes.addressof(job), next(work).data_ptr(), memory.data_ptr(), rank, index, teams
+            )
             for index, memory in enumerate(shared)
             for rank in range(team)
         ]

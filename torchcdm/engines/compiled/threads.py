@@ -5,8 +5,6 @@ Other threads would compete with them for the cores, so a short job is handed to
 """
 
 import ctypes
-import multiprocessing
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
@@ -20,8 +18,6 @@ _SECONDS_BETWEEN_LOOKS = 0.1  # At the progress of a watched job.
 # A function of the kernel, which takes the shares of an array from `first` up to `end`.
 Entry = Any
 
-_IMPORTING_PROCESS = os.getpid()
-
 
 def run_briefly(entry: Entry, shares: ctypes.Array[Any]) -> bool:
     """Run shares that do not wait for each other, unless torch's threads cannot be had."""
@@ -29,7 +25,7 @@ def run_briefly(entry: Entry, shares: ctypes.Array[Any]) -> bool:
         entry(0, 1, shares)
         return True
     parallel_for = _torch_parallel_for()
-    if parallel_for is None or _may_be_forked():
+    if parallel_for is None:
         return False
     return parallel_for(0, len(shares), 1, entry, shares) == 0
 
@@ -52,11 +48,6 @@ def run_watched(
         stop()
         wait(running)  # The threads still write to the caller's tensors.
         raise
-
-
-def _may_be_forked() -> bool:
-    """OpenMP waits for ever on threads that a fork left behind."""
-    return os.getpid() != _IMPORTING_PROCESS or multiprocessing.parent_process() is not None
 
 
 @cache
