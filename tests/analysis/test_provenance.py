@@ -55,3 +55,18 @@ def test_a_report_counts_the_verdicts_and_shows_the_members_that_differ():
     assert all(
         word in page for word in ("&lt;b&gt;Logistic", "float64", torch.__version__, "seed=0")
     )
+
+
+def test_a_printed_sweep_gives_each_members_values():
+    found = cdm.sweep(lambda x, a=1.0: -a * x, [[1.0], [2.0]], 1, {"a": [0.5, 2.0]}, dt=0.05)
+    assert [line.split()[0] for line in repr(found).splitlines()[2:]] == [
+        *("a=0.5,0", "a=0.5,1"),
+        *("a=2,0", "a=2,1"),
+    ]
+
+
+def test_an_archive_is_not_saved_silently_under_the_name_of_a_table(tmp_path):
+    found = cdm.lyapunov_spectrum(lambda x: -x, [1.0], 1, dt=0.05)
+    with pytest.warns(cdm.NumericalWarning, match="NumPy archive"):
+        found.save(tmp_path / "run.csv")
+    assert cdm.Spectrum.load(tmp_path / "run.csv").exponents.equal(found.exponents)

@@ -237,3 +237,20 @@ def test_an_adjoint_solver_may_hold_float32_layers(dtype):
         found = cdm.stability_matrix(step, torch.ones(1, 2, dtype=dtype))
         expected = torch.matrix_exp(equation.rates[:, None] * equation.cut.weight / 2)
     torch.testing.assert_close(found[0], expected.to(dtype), rtol=0, atol=1e-3)
+
+
+def test_a_wrapper_around_a_solver_points_to_its_vector_field():
+    class Decay(nn.Module):
+        def forward(self, t, y):
+            return -y
+
+    class Wrapper(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.func = Decay()
+
+        def forward(self, y0, t):
+            return odeint(self.func, y0, t)
+
+    with pytest.raises(cdm.FieldError, match="submodule 'func'"):
+        cdm.stability_matrix(Wrapper(), [1.0])

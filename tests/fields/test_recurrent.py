@@ -114,3 +114,35 @@ def test_the_trained_recurrent_network_has_its_known_exponents(models):
     assert found.engine == "fused"
     expected = [0.0093, -0.0007, -0.0198, -0.0410]
     assert found.exponents.mean(0).tolist() == pytest.approx(expected, abs=8e-4)
+
+
+class Forecaster(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.rnn, self.head = nn.GRU(2, 4, batch_first=True), nn.Linear(4, 2)
+
+    def forward(self, x, h=None):
+        outputs, h = self.rnn(x, h)
+        return self.head(outputs), h
+
+
+def closed_loop(model, feedback=lambda y: y):
+    """On a state in torch's layout, (layers, B, H)."""
+    return cdm.Map(lambda h: model.rnn(feedback(model.head(h[-1]))[:, None], h)[1])
+
+
+def test_a_batch_in_torchs_layout_does_not_pass_for_one_system():
+    with pytest.warns(cdm.NumericalWarning, match="pool 3 separate orbits"):
+        cdm.stability_matrix(closed_loop(Forecaster()), torch.randn(1, 3, 4))
+
+
+@pytest.mark.filterwarnings("error")
+def test_rows_that_talk_to_each_other_through_a_recurrent_layer_are_one_system():
+    agents = closed_loop(Forecaster(), feedback=lambda y: y.roll(1, 0))
+    assert cdm.stability_matrix(agents, torch.randn(1, 3, 4)).shape == (1, 12, 12)
+
+
+def test_no_advice_drops_a_hidden_state():
+    with pytest.raises(cdm.FieldError, match="its memory is part of") as caught:
+        cdm.lyapunov_spectrum(cdm.Map(Forecaster()), [1.0, 0.0], 10)
+    assert "f(x)[0]" not in str(caught.value)

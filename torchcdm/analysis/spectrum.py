@@ -1,6 +1,7 @@
 """The result of a long run."""
 
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchcdm.aliases import PathLike
 from torchcdm.analysis.run import Run
-from torchcdm.errors import checked_keywords
+from torchcdm.errors import checked_keywords, warn
 from torchcdm.io.formats.documents import Provenance, SpectrumDocument, Words, spectrum_json
 from torchcdm.io.formats.spectrum import Results, StoredSpectrum, read_spectrum, write_spectrum
 from torchcdm.status import Status
@@ -16,6 +17,8 @@ from torchcdm.status import Status
 # A printed result stays within a screen: so many exponents or members, and so many columns.
 _PRINTED_ROWS = 10
 _PRINTED_COLUMNS = 3
+
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".json")
 
 
 @checked_keywords
@@ -79,6 +82,11 @@ class Spectrum:
             path: the file. One that exists is replaced only once the new one is complete.
         """
         write_spectrum(path, stored_form(self))
+        if (suffix := Path(path).suffix.lower()) in _TEXT_SUFFIXES:
+            warn(
+                f"{str(path)!r} holds a NumPy archive, although its name ends in {suffix}. For "
+                "text, write out `to_dict()`, or the tensors `exponents` and `grid`."
+            )
 
     @classmethod
     @checked_keywords
@@ -164,12 +172,13 @@ def _table_of_members(spectrum: Spectrum) -> list[str]:
     more = " ..." if k > _PRINTED_COLUMNS else ""
 
     headings = "".join(f"λ{j + 1}".rjust(13).ljust(23) for j in columns)  # As in `_estimate`.
-    lines = [f"  member{headings}{more}  dimension  status"]
-    for i in range(min(size, _PRINTED_ROWS)):
-        place = ",".join(map(str, np.unravel_index(i, spectrum.status.shape)))
+    places = [_place(spectrum, i) for i in range(min(size, _PRINTED_ROWS))]
+    width = max(map(len, ["member", *places]))
+    lines = [f"  {'member':>{width}}{headings}{more}  dimension  status"]
+    for i, place in enumerate(places):
         estimates = "".join(_estimate(exponents[i, j], stderr[i, j]) for j in columns)
         outcome = _status_names(int(status[i]))
-        lines.append(f"  {place:>6}{estimates}{more}{dimension[i]:11.4g}  {outcome}")
+        lines.append(f"  {place:>{width}}{estimates}{more}{dimension[i]:11.4g}  {outcome}")
 
     if size > _PRINTED_ROWS:
         largest = exponents[status == Status.OK, 0]
@@ -178,6 +187,16 @@ def _table_of_members(spectrum: Spectrum) -> list[str]:
             line += f" λ1 runs from {largest.min():.4g} to {largest.max():.4g}."
         lines.append(line)
     return lines
+
+
+def _place(spectrum: Spectrum, member: int) -> str:
+    """Its indices. Along an axis of a sweep that holds single numbers, its value instead."""
+    indices = np.unravel_index(member, spectrum.status.shape)
+    words = [str(index) for index in indices]
+    for axis, (name, values) in enumerate(spectrum.grid.items()):
+        if values.ndim == 1:
+            words[axis] = f"{name}={values[indices[axis]].item():g}"
+    return ",".join(words)
 
 
 def _estimate(value: Tensor, error: Tensor) -> str:

@@ -20,6 +20,7 @@ from torchcdm.fields.checks.memory import Memory, ModuleMemory
 from torchcdm.fields.checks.naming import warn_of_misleading_names
 from torchcdm.fields.checks.repeats import Repeat
 from torchcdm.fields.checks.rows import warn_of_interacting_rows
+from torchcdm.fields.checks.stacked import warn_of_stacked_members
 from torchcdm.fields.checks.times import find_calling_with_times
 from torchcdm.fields.holding import PowerHold
 from torchcdm.fields.jumps import with_resets
@@ -198,6 +199,7 @@ def _checked(
         system = with_leaves(system, t, x)
         if starts > 1:
             warn_of_interacting_rows(system, t, x, remedy_for_rows)
+        warn_of_stacked_members(system, t, x)
     if known is None:
         system = find_route(system, t, x, is_training(system, x))
         repeat.remember(system)

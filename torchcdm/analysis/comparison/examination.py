@@ -18,16 +18,19 @@ from torchcdm.analysis.comparison.forecasts import (
     valid_time_score,
 )
 from torchcdm.analysis.comparison.long_run import distribution_score, power_score
+from torchcdm.analysis.comparison.noise import Noise
 from torchcdm.analysis.comparison.pairing import Pair, pair_up
 from torchcdm.analysis.comparison.report import Comparison
 from torchcdm.analysis.comparison.samples import Samples, Yardstick
 from torchcdm.analysis.comparison.scores import Score
 from torchcdm.analysis.comparison.series import Series, paths_of
+from torchcdm.analysis.comparison.slips import aliased_rhythm, other_order
 from torchcdm.analysis.comparison.subjects import Exponents, Subject
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.engines.tangent import Tick, part_of
 from torchcdm.errors import checked_keywords, integer, one_warning_for_each_cause, warn
 from torchcdm.fields import own_modes
+from torchcdm.fields.scattered import Points
 from torchcdm.methods import SolverOptions
 
 _MOST_EXPONENTS = 10  # By default.
@@ -111,7 +114,10 @@ def _examine(pair: Pair, k: int, seed: int, tick: Tick) -> Comparison:
 
     own_rates = exponents(model, samples.members, 0.2)
     true_rates = exponents(field, yardstick.samples.members, 0.55)
-    scores = _long_run_scores(samples, yardstick, seed)
+    if field is None:
+        scores = _scores_against_data(model, samples, states, yardstick, seed)
+    else:
+        scores = _long_run_scores(samples, yardstick, seed)
     if true_rates is not None:
         unknown = replace(true_rates, value=true_rates.value * torch.nan)
         scores["spectrum"] = spectrum_score(own_rates or unknown, true_rates)
@@ -182,6 +188,26 @@ def _long_run_scores(samples: Samples, yardstick: Yardstick, seed: int) -> dict[
         distribution = replace(distribution, agrees=False, finding=finding)
     power = power_score(samples, yardstick, seed)
     return {"distribution": distribution} | ({} if power is None else {"power": power})
+
+
+def _scores_against_data(
+    model: Subject, samples: Samples, states: Points, yardstick: Yardstick, seed: int
+) -> dict[str, Score]:
+    """The long-run scores, which allow for the data's noise, and name a likely slip in them."""
+    aliased = aliased_rhythm(model, states, yardstick) if len(states) else None
+    noise = Noise.of(yardstick, samples)
+    if noise is not None:
+        samples = noise.added_to(samples, seed)
+    scores = _long_run_scores(samples, yardstick, seed)
+
+    distribution, power = scores["distribution"], scores.get("power")
+    notes = [distribution.finding, noise and noise.note]
+    if not distribution.agrees and not samples.lost:
+        notes.append(other_order(samples, yardstick, seed))
+    scores["distribution"] = replace(distribution, finding=" ".join(filter(None, notes)))
+    if aliased and power is not None and not power.agrees:
+        scores["power"] = replace(power, finding=aliased)
+    return scores
 
 
 def _positive_rate(exponents: Exponents | None) -> float | None:

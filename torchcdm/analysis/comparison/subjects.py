@@ -135,10 +135,15 @@ class Subject:
         points = Points.along(
             times[1:], members[status == Status.OK], states[1:, status == Status.OK]
         )
+        rate = self.turning_rate(points)
+        return 1 / (_SAMPLES_PER_RADIAN * rate) if rate else math.inf
+
+    def turning_rate(self, points: Points) -> float:
+        """Of a flow's fastest variable, in radians per unit of time, from points of its orbits."""
         spread = points.x.std(0)
         moves = spread > _LEAST_SPREAD * points.x.abs().amax(0).maximum(self.x.abs().amax(0))
         rates = (self.field.value(points).std(0) / spread).where(moves, 0)
-        return float(1 / (_SAMPLES_PER_RADIAN * rates.max()))
+        return float(rates.max())
 
     def exponents(
         self, members: Tensor, transient: float, span: float, k: int, seed: int, tick: Tick

@@ -10,6 +10,7 @@ from torchcdm.errors import FieldError
 from torchcdm.fields.checks.calling import CallFailed, find_calling
 from torchcdm.fields.checks.naming import swapped_arguments
 from torchcdm.fields.layout import WrongOutput
+from torchcdm.fields.probes import agree, nearby
 from torchcdm.fields.system import System
 
 _MOST_SIZES = 4  # Of the numbers in an error message, this many are tried as the state's size.
@@ -29,6 +30,11 @@ _TIMES = "It takes a time for each member, as the fields of torchode do"
 _PAIR = "It returns (output, state), as the cells of ncps do"
 _SEQUENCE = "It takes a sequence and returns (output, state), as the layers of ncps do"
 _EXTRA = "It returns more than the state"
+_HIDDEN_STATE = (
+    "It returns (output, hidden state) and takes that hidden state back, so its memory is part of "
+    "the system's state. Write a step from one hidden state to the next, batch first, and pass it "
+    "as a Map. The manual's page on diagnosis shows one, under recurrent networks."
+)
 
 _FOR_FLOWS = (
     _Adapter(_SOLVES, "f.vf"),
@@ -73,6 +79,8 @@ def explain(failure: CallFailed, system: System, t: float, x: Tensor) -> FieldEr
 def _remedy(error: Exception, system: System, t: float, x: Tensor) -> str | None:
     if "numpy()" in str(error):
         return "Autograd cannot follow NumPy: use torch functions instead."
+    if _takes_back_a_hidden_state(system, t, x):
+        return _HIDDEN_STATE
     if adapter := _working_adapter(system, t, x):
         shown = system.problem.marked(adapter.source, with_inputs=system.inputs is not None)
         return f"{adapter.convention}. With f for your model, pass `{shown}`."
@@ -85,19 +93,38 @@ def _remedy(error: Exception, system: System, t: float, x: Tensor) -> str | None
 
 def _working_adapter(system: System, t: float, x: Tensor) -> _Adapter | None:
     """Of those that run, the first that takes a whole batch, or else the first."""
-    bare, working = replace(system, params={}), []
+    working = []
     for adapter in _candidates(system):
-        try:
-            function = eval(adapter.source, {"f": system.model.function})
-        except AttributeError:
-            continue
-        model = system.model.adapted(function)
-        model.all_varied, model.keywords, model.slots, model.batched = (), set(), {}, None
-        if callable(function) and (found := _runs(replace(bare, model=model), t, x)):
+        if found := _runs_as(adapter.source, system, t, x):
             if found.plan.style == "batch":
                 return adapter
             working.append(adapter)
     return working[0] if working else None
+
+
+def _takes_back_a_hidden_state(system: System, t: float, x: Tensor) -> bool:
+    """Whether it is f(x, h=None) → (y, h). Its output alone would forget at every step."""
+    if system.inputs is not None:
+        return False
+    forgetting = _runs_as("lambda x: f(x)[0]", system, t, x)
+    remembering = forgetting and _runs_as("lambda x: f(x, f(x)[1])[0]", system, t, x)
+    if forgetting is None or remembering is None:
+        return False
+    _, points = nearby(forgetting, x, len(x))
+    return not agree(forgetting.value(t, points), remembering.value(t, points))
+
+
+def _runs_as(source: str, system: System, t: float, x: Tensor) -> System | None:
+    """The system of an expression in the user's field f, if that runs."""
+    try:
+        function = eval(source, {"f": system.model.function})
+    except AttributeError:
+        return None
+    if not callable(function):
+        return None
+    model = system.model.adapted(function)
+    model.all_varied, model.keywords, model.slots, model.batched = (), set(), {}, None
+    return _runs(replace(system, params={}, model=model), t, x)
 
 
 def _candidates(system: System) -> Iterator[_Adapter]:

@@ -108,7 +108,7 @@ class Model:
         """Whether to call f(t, x) or f(x): both, in order, if the signature does not tell."""
         if self.recurrent or self.inputs is not None:
             return [self.inputs is not None]
-        return self.signature.takes_clock()
+        return self.signature.takes_clock(self.owner)
 
     def adapted(self, function: Callable[..., object]) -> "Model":
         """The model of a function that calls `self.function` in another way."""

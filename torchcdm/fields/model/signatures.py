@@ -37,8 +37,11 @@ class Signature:
             and keyword not in self.fixed
         ]
 
-    def takes_clock(self) -> list[bool]:
-        """Whether to call f(t, x) or f(x): both, in order, if the signature does not tell."""
+    def takes_clock(self, owner: object = None) -> list[bool]:
+        """Whether to call f(t, x) or f(x): both, in order, if the signature does not tell.
+
+        If it is neither, the error looks for a vector field among the parts of `owner`.
+        """
         required = self.required()
         if len(required) > 2:
             raise FieldError(
@@ -48,7 +51,7 @@ class Signature:
         if len(required) == 2 and required[1] in TIME_NAMES:
             raise FieldError(
                 f"the field takes ({', '.join(required)}), but time comes first: write f(t, x), "
-                f"or pass `lambda t, x: f(x, {required[1]}=t)`."
+                f"or pass `lambda t, x: f(x, {required[1]}=t)`." + _inner_field(owner)
             )
         open_ended = any(a.kind is a.VAR_POSITIONAL for a in self.arguments.values())
         if not required or (open_ended and len(required) == 1):
@@ -69,6 +72,18 @@ class Signature:
         if len(names) < 2 or names[1] not in INPUT_NAMES or names[1] in self.fixed:
             return None
         return (names[0], names[1]) if problem.is_state_name(names[0]) else None
+
+
+def _inner_field(owner: object) -> str:
+    """A module that takes (x0, times) is usually a solver, around a submodule that takes (t, x)."""
+    for name, part in owner.named_modules() if isinstance(owner, nn.Module) else ():
+        required = Signature.of(part, frozenset()).required()
+        if len(required) == 2 and required[0] in TIME_NAMES:
+            return (
+                f" But if it solves an ODE, pass its vector field instead, which seems to be its "
+                f"submodule {name!r}."
+            )
+    return ""
 
 
 def _arguments(function: Callable[..., object]) -> dict[str, Parameter]:
