@@ -201,3 +201,9 @@ def spectrum(field, x0=(1.0,), **options):
 def test_errors_name_their_cause(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_the_title_of_a_report_rounds_a_duration_of_whole_steps():
+    report = cdm.diagnose(cdm.Delay(lambda x, past: -past, 0.7), [1.0], 100, dt=0.03)
+    assert report.to_dict()["duration"] == pytest.approx(3429 * 0.7 / 24)  # 100.0125
+    assert "over 100 time units" in repr(report)

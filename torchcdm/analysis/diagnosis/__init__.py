@@ -4,10 +4,10 @@
 |---|---|
 | Replay the run, and sample the field along it | `replays`, `samples`, `angles`, `orbits` |
 | Gather the evidence | `exponents`, `motion`, `shapes`, `checks` |
-| Decide | `verdicts` |
+| Decide | `evidence`, `verdicts` |
 | Show the result | `report`, `figures` |
 
-`examination` joins the steps into a `Report`. `kinds` says how flows and maps are measured.
+`examination` joins the steps into a `Report`. `kinds` says how each kind of system is measured.
 """
 
 from torchcdm.analysis.diagnosis.examination import diagnose

@@ -12,6 +12,7 @@ from torchcdm.aliases import FieldLike, Params, PathLike, StartLike
 from torchcdm.analysis.checkpoint import read_path
 from torchcdm.analysis.diagnosis import checks, noisy
 from torchcdm.analysis.diagnosis.checks import Check, Estimate
+from torchcdm.analysis.diagnosis.evidence import Evidence
 from torchcdm.analysis.diagnosis.exponents import FEWEST_BLOCKS, Exponents, read_exponents
 from torchcdm.analysis.diagnosis.kinds import kind_of
 from torchcdm.analysis.diagnosis.motion import Motion, read_motion
@@ -20,7 +21,7 @@ from torchcdm.analysis.diagnosis.replays import Replays
 from torchcdm.analysis.diagnosis.report import Report
 from torchcdm.analysis.diagnosis.samples import Samples, take_samples
 from torchcdm.analysis.diagnosis.shapes import Shape, find_shapes
-from torchcdm.analysis.diagnosis.verdicts import Evidence, Verdict, decide
+from torchcdm.analysis.diagnosis.verdicts import Verdict, decide
 from torchcdm.analysis.lyapunov import begin
 from torchcdm.analysis.measurement import Measurement, measure, warn_of_doubts
 from torchcdm.analysis.progress import progress_bar
@@ -92,7 +93,8 @@ def diagnose(
 
     Args:
         field: a function or module f(t, x) or f(x), a `Map`, an `SDE` or a `Delay`.
-        x0: one state, or a batch of B. None with `resume`.
+        x0: one state (n,), a batch (B, n), or a `Delay`'s history as a function of t.
+            None with `resume`.
         duration: the time, or the number of steps, over which to average.
         transient: the time that comes first and is not counted. A tenth of `duration` by default.
         k: how many exponents; all by default. Two are enough for any verdict.

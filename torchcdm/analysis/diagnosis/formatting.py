@@ -42,6 +42,12 @@ def format_count(count: float, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:.10g} {noun}s"
 
 
+def format_duration(duration: float, unit: str) -> str:
+    """Whole steps can make it any number, so it loses the decimals beyond the usual digits."""
+    places = max(0, _USUAL_DIGITS - 1 - _decade(duration)) if duration else 0
+    return format_count(round(duration, places), unit)
+
+
 def table_lines(rows: Table) -> list[str]:
     """Columns that do not fit go on below, with the labels again."""
     widths = [max(map(len, column)) + _GAP for column in zip(*rows, strict=True)]

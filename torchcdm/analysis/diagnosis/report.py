@@ -13,6 +13,7 @@ from torchcdm.analysis.diagnosis.formatting import (
     WIDTH,
     Table,
     format_count,
+    format_duration,
     format_estimate,
     table_lines,
 )
@@ -66,9 +67,10 @@ class Report:
         reason: for each member, the evidence, or what to try.
         positive_sum: (B,), the sum of the exponents that are clearly positive. By Ruelle's
             inequality it bounds the Kolmogorov–Sinai entropy, if k covers them all.
-        entropy_flow: (B,), the mean of Tr A, or of ln|det A| for a map.
+        entropy_flow: (B,), the mean of Tr A, or of ln|det A| for a map. NaN for a `Delay`.
         bounds: (B, k), the mean sums of the 1, ..., k largest `symmetric` rates, which bound the
-            sums of as many exponents. NaN for a map, and where A is too large to form.
+            sums of as many exponents. NaN unless the system is a flow with no jumps, noise or
+            delay, and where A is too large to form.
 
     >>> import torchcdm as cdm
     >>> report = cdm.diagnose(cdm.Map(lambda x: x / 2), [[1.0], [-3.0]], 100)
@@ -166,7 +168,7 @@ def _title(report: Report) -> str:
     problem = PROBLEMS[setting["kind"]]
     drive = "an autonomous" if setting["autonomous"] else "a driven"
     variables = format_count(setting["n"], "variable")
-    span = format_count(setting["duration"], problem.time_unit)
+    span = format_duration(setting["duration"], problem.time_unit)
     engine = report.spectrum.engine
     provenance = report.spectrum._provenance
     model = "" if provenance is None else f"{provenance.model}, "

@@ -4,14 +4,10 @@ Each rule gives a verdict, or None if it does not apply. `_RULES` has their orde
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
-from torchcdm.analysis.diagnosis.exponents import Exponents
-from torchcdm.analysis.diagnosis.motion import Motion
-from torchcdm.analysis.diagnosis.shapes import Shape
-from torchcdm.problems import Problem
+from torchcdm.analysis.diagnosis.evidence import Evidence
 from torchcdm.status import STALL_REASONS, Stall, Status
 
 _TRY_FINER = "Try a smaller dt or rtol, or float64."
@@ -21,37 +17,6 @@ _INCLUDES_APPROACH = "The exponents include the approach: try a longer transient
 class Verdict(NamedTuple):
     name: str
     reason: str
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """All that is known of one member."""
-
-    problem: Problem
-    n: int
-    autonomous: bool
-    neutral_directions: int  # How many exponents must be zero while it keeps moving.
-    angles: int  # How many of its variables go round and round.
-    status: int
-    stall: int  # A `Stall`, or 0.
-    doubt: str | None  # Why the audit does not trust its numbers.
-    has_enough_blocks: bool
-    fails_sum_check: bool
-    fails_zero_check: bool
-    exponents: Exponents
-    motion: Motion
-    shape: Shape
-
-    @cached_property
-    def leading(self) -> Exponents:
-        return self.exponents[0]
-
-    @property
-    def k(self) -> int:
-        return len(self.exponents.value)
-
-    def quote(self, i: int) -> str:
-        return f"λ{i + 1} = {self.exponents.value[i]:.3g}"
 
 
 def decide(evidence: Evidence) -> Verdict:
@@ -154,13 +119,13 @@ def _resting_verdict(evidence: Evidence) -> Verdict:
         return _undecided(
             "The state rests at an equilibrium from which neighbours depart. Try a start beside it."
         )
-    if _decay_could_be_error(leading):
+    if evidence.decay_could_be_error:
         return _undecided(
             f"The motion dies out, but the solver's error could do that. {_TRY_FINER}"
         )
     if leading.is_negative:
         reason = f"The motion dies out, and {evidence.quote(0)} is negative."
-    elif leading.has_stopped_growing or _shrinks_in_the_end(leading):
+    elif leading.has_stopped_growing or evidence.shrinks_in_the_end:
         reason = f"The motion dies out, and in the end so do perturbations. {_INCLUDES_APPROACH}"
     else:
         reason = (
@@ -168,17 +133,6 @@ def _resting_verdict(evidence: Evidence) -> Verdict:
             "need not approach it."
         )
     return Verdict("fixed point", reason)
-
-
-def _decay_could_be_error(exponent: Exponents) -> bool:
-    """It shrinks in the second half of the run, but by no more than the solver could make it."""
-    from_solver = exponent.solver_error * exponent.duration / 2
-    return bool(exponent.shrinks_late and -exponent.late_growth < from_solver)
-
-
-def _shrinks_in_the_end(exponent: Exponents) -> bool:
-    """Whatever came before."""
-    return bool(exponent.shrinks_late and exponent.final_growth < 0)
 
 
 # Motion that goes on.
@@ -192,7 +146,7 @@ def _if_chaotic(evidence: Evidence) -> Verdict | None:
             f"{evidence.quote(0)} is positive, but the orbit ends on a cycle of period "
             f"{evidence.shape.period:.5g}. Try a start beside this one, or a longer transient."
         )
-    count = _leading_positive_count(evidence.exponents)
+    count = evidence.leading_positive_count
     margin = evidence.exponents.margin[count - 1]
     if count > 1:
         may_be_more = count == evidence.k < evidence.n
@@ -205,22 +159,9 @@ def _if_chaotic(evidence: Evidence) -> Verdict | None:
     reason = f"{evidence.quote(0)} is positive, where a zero exponent could reach {margin:.2g}."
     if evidence.k == 1 < evidence.n:
         reason += " Try k=2 or more to test for hyperchaos."
-    elif _second_may_be_positive(evidence):
+    elif evidence.second_may_be_positive:
         reason += " A longer run may show that λ2 is positive too."
     return Verdict("chaotic", reason)
-
-
-def _leading_positive_count(exponents: Exponents) -> int:
-    return int(exponents.is_positive.cumprod(0).sum())
-
-
-def _second_may_be_positive(evidence: Evidence) -> bool:
-    """It exceeds shear, and more exponents lack a sign than the neutral directions explain."""
-    exponents = evidence.exponents
-    after_neutral = 1 + evidence.neutral_directions
-    if after_neutral >= evidence.k or exponents.is_negative[after_neutral]:
-        return False
-    return not exponents.is_within_shear[1]
 
 
 def _if_entrained(evidence: Evidence) -> Verdict | None:
@@ -266,7 +207,7 @@ def _regular_verdict(evidence: Evidence) -> Verdict:
             f"{quoted} is negative, but the orbit has neither stopped nor closed. Try a longer "
             "transient."
         )
-    if shape.is_torus and _rules_out_weak_chaos(evidence) and _has_room_for_a_torus(evidence):
+    if shape.is_torus and evidence.rules_out_weak_chaos and evidence.has_room_for_a_torus:
         return Verdict(
             "quasi-periodic",
             f"{quoted} is {near_zero}, and the orbit's averages converge as on a torus. It has no "
@@ -276,33 +217,6 @@ def _regular_verdict(evidence: Evidence) -> Verdict:
         f"{quoted} has no clear sign (a zero exponent could reach {leading.margin:.2g}), and the "
         "orbit has not settled on a point, a cycle or a torus. Try ten times the duration."
     )
-
-
-# Common chaotic attractors have a λ₁ above this share of their frequency. Rössler's has 0.07.
-_WIDEST_MARGIN = 0.04
-# Tangent vectors that only shear for so many radians leave no room for an exponent above 0.01 ω.
-_LONG_SHEAR = 350
-
-
-def _rules_out_weak_chaos(evidence: Evidence) -> bool:
-    """Tangent vectors only shear, and for long enough that chaos would have shown."""
-    leading = evidence.leading
-    has_narrow_margin = leading.margin < _WIDEST_MARGIN * leading.frequency
-    was_followed_far = evidence.shape.neutral_for * leading.frequency > _LONG_SHEAR
-    return bool(leading.is_within_shear and (has_narrow_margin or was_followed_far))
-
-
-def _has_room_for_a_torus(evidence: Evidence) -> bool:
-    """Where the orbit's own direction takes one zero exponent, a torus needs another.
-
-    By the Poincaré–Bendixson theorem it also needs three variables, unless two are angles.
-    """
-    neutral = evidence.neutral_directions
-    if not neutral:
-        return True
-    if evidence.n < 3 and evidence.angles < 2:
-        return False
-    return evidence.k <= neutral or not evidence.exponents.is_negative[neutral]
 
 
 # Motion under noise.

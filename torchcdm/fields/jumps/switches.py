@@ -5,6 +5,7 @@ whole *level*: 1 or 0 for whether u > 0, or ⌊u⌋ for a *stair*, which has a s
 """
 
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -62,7 +63,7 @@ _STEPS = {
 }
 
 
-class StepMode(TorchFunctionMode):
+class StepMode(TorchFunctionMode, ABC):
     """Numbers the calls of piecewise functions on real numbers, in one call of a field."""
 
     def __init__(self) -> None:
@@ -79,10 +80,11 @@ class StepMode(TorchFunctionMode):
         self._calls += 1
         return self.on_step(self._calls - 1, step, args, natural)
 
+    @abstractmethod
     def on_step(
         self, call: int, step: Step, args: Sequence[Any], natural: Callable[[], Tensor]
     ) -> Tensor:
-        raise NotImplementedError
+        """The value to give the call of this number. `natural` computes its own."""
 
 
 def _are_real(args: Sequence[object]) -> bool:
