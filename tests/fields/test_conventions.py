@@ -254,3 +254,9 @@ def test_a_wrapper_around_a_solver_points_to_its_vector_field():
 
     with pytest.raises(cdm.FieldError, match="submodule 'func'"):
         cdm.stability_matrix(Wrapper(), [1.0])
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_rounding_to_half_precision_inside_is_refused_by_name(dtype):
+    with pytest.raises(cdm.FieldError, match="half precision"):
+        cdm.stability_matrix(lambda x: -x.to(dtype).sin().to(x), [1.0, 2.0])

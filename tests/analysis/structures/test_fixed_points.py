@@ -153,3 +153,22 @@ def test_a_field_that_changes_with_time_must_be_frozen():
         cdm.fixed_points(cdm.Map(lambda u, x: u + x / 2, [[1.0], [2.0]]), [1.0])
     assert cdm.fixed_points(lambda t, x: t.sin() - x, [1.0], t=2).x == pytest.approx(math.sin(2))
     assert cdm.fixed_points(lambda t, x: 0 * t.sin() + 3 - x, [1.0]).x == pytest.approx(3)
+
+
+def test_a_point_on_a_jump_is_not_judged_by_one_side():
+    def pumped(x):  # Each side has a stable spiral, but the kicks drive every orbit onto a cycle.
+        return torch.stack([x[1], -x[0] - 0.5 * x[1] + 0.2 * x[1].sign()])
+
+    with pytest.warns(cdm.NumericalWarning, match="where the field jumps"):
+        found = cdm.fixed_points(pumped, [[0.5, 0.1]])
+    assert found.eigenvalues.isnan().all() and found.stable.tolist() == [False]
+    assert "unknown" in repr(found)
+
+
+def test_equilibria_away_from_a_jump_keep_their_eigenvalues():
+    def relay(x, gain=1.0):
+        return gain * x.sign() - 2 * x
+
+    found = cdm.fixed_points(relay, [[-3.0], [3.0]], params={"gain": [1, 4]})
+    assert found.x.flatten().tolist() == pytest.approx([-0.5, 2])
+    assert found.eigenvalues.flatten().tolist() == pytest.approx([-2, -2]) and found.stable.all()

@@ -8,8 +8,10 @@ from torchcdm.analysis.structures.members import root_mean_square
 from torchcdm.analysis.structures.roots import Roots, RootSearch
 from torchcdm.errors import warn
 from torchcdm.fields import Stability
+from torchcdm.fields.jumps import Places, SwitchedField, find_switches
 from torchcdm.fields.probes import noise
-from torchcdm.problems import Problem
+from torchcdm.fields.system import System
+from torchcdm.problems import Flow, Problem
 
 _ENTRIES_AT_ONCE = 2**22
 # Arnoldi's method repays itself for a matrix larger than the first, and a k below the second share.
@@ -44,6 +46,21 @@ def rate_errors(search: RootSearch, members: Tensor, roots: Roots, eigenvalues: 
     here, beside = (balance.linearize(rows, point).apply(direction) for point in (u, u + shift))
     change = root_mean_square(beside - here, 1).nan_to_num(0).cpu()
     return change + _ROUND_OFF_UNITS * search.eps * eigenvalues.abs().amax(1)
+
+
+def lie_on_jumps(system: System, t: float, members: Tensor, x: Tensor, reach: Tensor) -> Tensor:
+    """Which roots have a jump of a flow within `reach` (m, n), so that A is only one side's.
+
+    The answer is (m,), on the CPU. A map's jumps are part of it, as where an angle wraps.
+    """
+    system = system.select(members)
+    switches = find_switches(system, t, x) if isinstance(system.problem, Flow) else None
+    if switches is None or not switches.sites:
+        return torch.zeros(len(x), dtype=torch.bool, device="cpu")
+    field, shift = SwitchedField(system, switches), reach * noise(x, 0)
+    places = Places(x.new_full((len(x),), t), x, system.params)
+    ahead, behind = (field.read(places.moved(y)) for y in (x + shift, x - shift))
+    return (ahead != behind).any(1).cpu()
 
 
 def _dense(stability: Stability) -> Tensor:

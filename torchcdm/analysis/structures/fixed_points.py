@@ -8,11 +8,11 @@ from torch import Tensor
 from torchcdm.aliases import FieldLike, Params, StateLike
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.structures.balance import LARGEST_DENSE
-from torchcdm.analysis.structures.eigenvalues import leading_eigenvalues, rate_errors
+from torchcdm.analysis.structures.eigenvalues import leading_eigenvalues, lie_on_jumps, rate_errors
 from torchcdm.analysis.structures.members import is_driven, settings
 from torchcdm.analysis.structures.printing import format_complex, format_state, listed
 from torchcdm.analysis.structures.roots import LONG_STEP, RootSearch
-from torchcdm.errors import checked_keywords, number
+from torchcdm.errors import checked_keywords, number, warn
 from torchcdm.fields import bind, own_modes
 from torchcdm.fields.binding import widened
 from torchcdm.fields.layout import State
@@ -31,6 +31,7 @@ class FixedPoints:
     Attributes:
         x: the equilibria, (m, n), or with the shape of each state in place of n.
         eigenvalues: those of A, (m, k), by falling real part, or by falling modulus for a map.
+            They are NaN on a jump of a flow.
         stable: (m,), whether every eigenvalue clearly contracts.
         neutral: (m,), how many neither clearly contract nor clearly grow. There is one along a
             line of equilibria, of which each guess gives the nearest point.
@@ -61,6 +62,8 @@ class FixedPoints:
             kind = "stable" if self.stable[i] else "unstable"
             if neutral := int(self.neutral[i]):
                 kind = f"not stable, {neutral} neutral"
+            if self.eigenvalues[i].isnan().any():
+                kind = "unknown"
             guesses = str(int((self.labels == i).sum()))
             leading = format_complex(complex(self.eigenvalues[i, 0]))
             return [str(i), format_state(self.x, i), kind, leading, guesses]
@@ -141,6 +144,10 @@ def fixed_points(
     errors = torch.zeros(0, device="cpu")
     if len(first):
         eigenvalues = leading_eigenvalues(search, first, roots.x[first], k)
+        reach = search.eps**0.5 * sizes[first]  # Newton's method ends at least this near a jump.
+        on_jumps = lie_on_jumps(wide, time, first, roots.x[first], reach)
+        eigenvalues[on_jumps] = torch.nan
+        _warn_of_jumps(on_jumps)
         errors = rate_errors(search, first, roots[first], eigenvalues)
     rates, device = system.problem.growth_rates(eigenvalues), given.device
     failure = torch.where(roots.speed.isfinite(), Status.STALLED, Status.DIVERGED)
@@ -155,6 +162,15 @@ def fixed_points(
         slow_x=system.layout.unflatten(roots.x[first_slow].to(given)),
         slow_speeds=roots.speed[first_slow].to(given),
     )
+
+
+def _warn_of_jumps(on_jumps: Tensor) -> None:
+    if on_jumps.any():
+        warn(
+            f"{int(on_jumps.sum())} of {len(on_jumps)} equilibria lie on a surface where the field "
+            "jumps. It has no Jacobian there, so their eigenvalues are NaN and they are not called "
+            "stable. To see whether an orbit sticks there, use diagnose."
+        )
 
 
 def merge(x: Tensor, radii: Tensor, groups: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:

@@ -77,6 +77,12 @@ class _Trial:
         self.watch = Watch()
         replace(self.twin, watch=self.watch).value(t, self.point)
         self.eps = max(self.watch.eps, torch.finfo(self.point.dtype).eps)
+        if len(ladder(_POWERS_FOR_VALUES, self.eps)) < 2:
+            raise FieldError(
+                "the field rounds to half precision, which leaves too few digits to check its "
+                "Jacobian or to measure exponents. Remove any .half(), .bfloat16() or autocast "
+                "inside it."
+            )
         self.frame = self.point[..., None] * noise(self.point, 2, 2)
         self.angle = _largest(self.watch.angles)
         self.differences = self._ladders(
