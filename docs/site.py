@@ -22,8 +22,12 @@ def on_files(files, config):
 
 
 def api_page():
-    lines = ["# Every call", "The [reference](reference.md) has the conventions that they share."]
-    lines.append("## torchcdm")
+    lines = [
+        "# Every call",
+        "The [reference](reference.md) has the conventions that they share. `SolverOptions` stands "
+        "for its [solver options](reference.md#solver-options).",
+        "## torchcdm",
+    ]
     for name in cdm.__all__:
         if callable(getattr(cdm, name)):
             lines.append(f"::: torchcdm.{name}")

@@ -45,7 +45,7 @@ def lyapunov_spectrum(
     This is the QR method of Shimada and Nagashima (1979), and of Benettin and co-workers (1980).
 
     Args:
-        field: a function or module f(t, x) or f(x), a `Map`, an `SDE` or a `Delay`.
+        field: a function or module f(t, x) or f(x), a `Map`, a `Hybrid`, an `SDE` or a `Delay`.
         x0: one state (n,), a batch (B, n), or a `Delay`'s history as a function of t.
             None with `resume`.
         duration: the time, or the number of steps, over which to average.

@@ -92,7 +92,7 @@ def diagnose(
     closes, or fills a torus by the weighted averages of Das, Saiki, Sander and Yorke (2017).
 
     Args:
-        field: a function or module f(t, x) or f(x), a `Map`, an `SDE` or a `Delay`.
+        field: a function or module f(t, x) or f(x), a `Map`, a `Hybrid`, an `SDE` or a `Delay`.
         x0: one state (n,), a batch (B, n), or a `Delay`'s history as a function of t.
             None with `resume`.
         duration: the time, or the number of steps, over which to average.

@@ -107,7 +107,7 @@ def periodic_orbit(
         params: a value for each member, of a module's attribute or of a function's keyword.
         t0: the time of `x0`, which sets the phase of a drive.
         progress: whether to show a bar. By default, only a long search does.
-        **solver: as in `SolverOptions`, but `rtol` is 6·10⁻¹⁴ by default.
+        **solver: as in `SolverOptions`, but `rtol` is 6·10⁻¹⁴ by default, in float64.
 
     Returns:
         A `PeriodicOrbit`, with `x` (B, n), `period`, `multipliers` (B, n) and `converged` (B,).

@@ -71,7 +71,7 @@ def trajectory(
     carries no gradient: `FrameEvolution` gives one that does.
 
     Args:
-        field: a function or module f(t, x) or f(x), a `Map`, an `SDE` or a `Delay`.
+        field: a function or module f(t, x) or f(x), a `Map`, a `Hybrid`, an `SDE` or a `Delay`.
         x0: one state (n,), or a batch (B, n), or a `Delay`'s history as a function of t.
         t: the times (T,), which begin with that of `x0`, and rise or fall. A map's are whole steps.
         params: a value for each member, of a module's attribute or of a function's keyword.

@@ -58,12 +58,13 @@ def sweep(
     share out the chunks, and each gets the whole result.
 
     Args:
-        field: a function or module f(t, x) or f(x), a `Map`, an `SDE` or a `Delay`.
+        field: a function or module f(t, x) or f(x), a `Map`, a `Hybrid`, an `SDE` or a `Delay`.
         x0: one state (n,), or a batch (B, n). Every start runs at every point of the grid.
         duration: the time, or the number of steps, over which to average.
         grid: the values of each parameter, buffer, attribute or keyword to vary.
         out: a folder for finished chunks. The same call carries on from them; another is refused.
-        chunk: how many members to run at a time. By default it is sized to the memory.
+        chunk: how many members to run at a time. By default it is sized to the memory, and with
+            `out` it may be smaller, so that an interruption loses little.
         transient: the time that comes first and is not counted. A tenth of `duration` by default.
         k: how many exponents; all by default.
         params: a value for each start, of a parameter that is not in the grid.
