@@ -128,6 +128,8 @@ RESAMPLING = {
         lambda x: F.interpolate(x.view(1, 2, 6, 6), (7, 9), mode="bicubic", align_corners=True)
     ),
     "trilinear": plain(lambda x: F.interpolate(x.view(1, 2, 3, 3, 4), 4, mode="trilinear")),
+    "batch norm": layer(lambda: nn.BatchNorm2d(2), (1, 2, 6, 6)),
+    "instance norm": layer(lambda: nn.InstanceNorm2d(2, affine=True), (1, 2, 6, 6)),
     "shuffle": plain(lambda x: F.pixel_shuffle(x.view(1, 8, 3, 3), 2)),
 }
 
@@ -202,6 +204,7 @@ TABLES = {
     "embedding": with_constant(lambda x, u: x[:4] * F.embedding(place(x[:3], 7), u), 7, 4),
     "of the state": plain(lambda x: x[place(x, SIZE)] * x.index_select(0, x.argmax()[None])),
     "gather": plain(lambda x: x.view(8, 9).gather(1, place(x[:16].view(8, 2), 9))),
+    "one hot": plain(lambda x: x[:5] * F.one_hot(place(x[:3], 5), 5)),
     "histogram": plain(lambda x: x.new_zeros(5).index_add(0, place(x, 5), x.sin())),
 }
 
@@ -215,12 +218,30 @@ GRAPHS = {
         lambda x: x.new_zeros(12, 6).index_add(0, EDGES[0], x.view(12, 6)[EDGES[1]].tanh())
     ),
     "scatter_add": plain(lambda x: x[:12].scatter_add(0, EDGES[0], x[EDGES[1]] * x[EDGES[0]])),
+    **{
+        f"pooled by {how}": plain(
+            lambda x, how=how: x[-14:].scatter_reduce(
+                0, EDGES[0], x[:40].cos(), how, include_self=how in ("sum", "amin")
+            )
+        )
+        for how in ("sum", "mean", "amax", "amin")
+    },
+}
+
+ORDERS = {
+    "sort": plain(lambda x: x.view(8, 9).sort(0, descending=True).values),
+    "stable sort": plain(lambda x: x[:9] * x[:9].round().sort(stable=True).indices),
+    "experts": with_constant(lambda x, u: u[x[:6].topk(2).indices].T @ x[:6].topk(2).values, 6, 5),
+    "median": plain(lambda x: x.view(6, 12).median(1).values * x[:7].median()),
+    "signs": plain(lambda x: torch.copysign(x.sin(), x.flip(0)) + F.hardshrink(x).fmax(x / 3)),
+    "kth value": plain(lambda x: x.view(12, 6).kthvalue(2, keepdim=True).values),
 }
 
 SEQUENCES = {
     "products of variables": plain(
         lambda x: x.view(2, 4, 9).mT @ x.view(2, 4, 9) @ x.view(2, 9, 4)
     ),
+    "bilinear": with_constant(lambda x, w: F.bilinear(x[:4], x[4:9], w), 3, 4, 5),
     "large products": plain(lambda x: x.outer(x).tanh()[:40] @ x.outer(x[:9]).sin() / 9),
     "attention": plain(
         lambda x: F.scaled_dot_product_attention(*[x.view(1, 2, 9, 4)] * 3, is_causal=True)
@@ -253,6 +274,7 @@ FAMILIES = {
     "linear algebra": LINEAR_ALGEBRA,
     "tables": TABLES,
     "graphs": GRAPHS,
+    "orders": ORDERS,
     "sequences": SEQUENCES,
     "inner gradients": INNER_GRADIENTS,
 }

@@ -64,6 +64,24 @@ def test_small_solves_and_tables_keep_their_members_apart(assert_compiles):
     assert assert_compiles(field, torch.randn(11, 4, dtype=torch.float64), 1e-8).source.small
 
 
+@pytest.mark.parametrize("p", [1, 2])
+def test_distances_between_particles(p, assert_compiles):
+    def field(x):
+        points = x.view(4, 2)
+        return ((-torch.cdist(points, points, p)).exp() @ points).flatten()
+
+    assert_compiles(field, torch.randn(3, 8, dtype=torch.float64))
+
+
+def test_a_refusal_says_where_the_field_branches():
+    def field(x):
+        return -x if x.sum() > 0 else -2 * x
+
+    line = field.__code__.co_firstlineno + 1
+    with pytest.raises(ValueError, match=f"in line {line} of test_programs.py"):
+        cdm.lyapunov_spectrum(field, [1.0], 1, engine="fused")
+
+
 UNARY = [torch.tanh, torch.sin, torch.exp, torch.log, torch.sqrt, torch.relu, torch.neg, torch.abs]
 UNARY += [lambda x: x.roll(1), lambda x: x.flip(0), lambda x: x - x.mean(), lambda x: x**3]
 UNARY += [lambda x: torch.cat([x[1:], x[:1] * 0.5]), lambda x: x * x[0], lambda x: 1 / x]

@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from torchcdm.compiler.trace import Trace
@@ -38,6 +39,8 @@ class Rewrites(TorchFunctionMode):
             return self._indexed(*args)
         if func in _DETERMINANTS and args and self._trace.is_live(args[0]):
             return _determinant(args[0])
+        if func is functional.one_hot and args and trace.is_live(args[0]):
+            return _one_hot(*args, **(kwargs or {}))
         return func(*args, **(kwargs or {}))
 
     def _leads_to_a_write(self, func: Callable[..., Any], args: Any) -> bool:
@@ -77,6 +80,15 @@ def _axes_taken(item: object) -> int:
         return 0
     is_mask = isinstance(item, Tensor) and item.dtype == torch.bool
     return item.ndim if isinstance(item, Tensor) and is_mask else 1
+
+
+def _one_hot(classes: Tensor, num_classes: int = -1) -> Tensor:
+    """As a table, since torch's own checks the range of the classes by Python numbers."""
+    if num_classes < 0:
+        return functional.one_hot(classes)
+    rows = torch.eye(num_classes, dtype=torch.int64, device=classes.device)
+    checked = classes.where(classes >= 0, num_classes)  # A negative index would count from the end.
+    return rows[checked.reshape(-1)].view(*classes.shape, num_classes)
 
 
 def _determinant(matrix: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 
 from torchcdm.compiler.ops.movement import as_index, moved
-from torchcdm.compiler.ops.reduction import sum_by_place
+from torchcdm.compiler.ops.reduction import fold_by_place, sum_by_place
 from torchcdm.compiler.primitives import Elementwise, Node, Routine
+from torchcdm.compiler.primitives.elementwise import ADD, MAXIMUM, MINIMUM, MULTIPLY
 from torchcdm.compiler.refusal import Unfusable
 from torchcdm.compiler.rules import Call, rule
 from torchcdm.compiler.targets import Target, header
@@ -20,6 +21,8 @@ _MOST_ROWS = 2**24  # Places are held as floats, and float32 counts no further.
 _SCALAR_STEP = 8  # The cost of one turn of a loop that does not vectorise.
 
 CHECKED_INDEX = Elementwise("checked_index", additions=5, text=_TEXT)
+
+_REDUCTIONS = {"sum": ADD, "mean": ADD, "prod": MULTIPLY, "amax": MAXIMUM, "amin": MINIMUM}
 
 Indices = list[Values | None]
 
@@ -171,6 +174,25 @@ def index_copy(a: Values, dim: int, places: Values, entries: Values, *, call: Ca
 @rule("scatter_add", linear=(0, 3))
 def scatter_add(a: Values, dim: int, places: Values, terms: Values) -> Values:
     return add_at(a, _gathered_places(a, dim, places), terms[tuple(map(slice, places.shape))])
+
+
+@rule("scatter_reduce")
+def scatter_reduce(
+    a: Values, dim: int, places: Values, terms: Values, reduce: str, include_self: bool = True
+) -> Values:
+    """As graph networks pool their messages, over fixed edges."""
+    if not places.is_constant:
+        raise Unfusable("with an index that depends on the time or the state")
+    if reduce == "mean" and not (a.dtype and a.dtype.is_floating_point):
+        raise Unfusable("for a mean of integers")
+    targets = _gathered_places(a, dim, places).integers().ravel()
+    ids = terms.ids[tuple(map(slice, places.shape))].ravel()
+    if include_self:
+        targets, ids = np.append(targets, np.arange(a.ids.size)), np.append(ids, a.ids)
+    reduced = fold_by_place(_REDUCTIONS[reduce], a.like(ids), targets, a.reshape(-1))
+    if reduce == "mean":
+        reduced = reduced / np.bincount(targets, minlength=a.ids.size).clip(min=1)
+    return reduced.reshape(*a.shape)
 
 
 @rule("scatter", linear=(0, 3))

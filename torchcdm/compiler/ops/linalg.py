@@ -113,6 +113,12 @@ def inverse(a: Values, check_errors: bool = False) -> tuple[Values, Values]:
     return lu_solve(lu, pivots, _identity(a)), status
 
 
+@rule("linalg_pinv")
+def pseudoinverse(*arguments: object, **options: object) -> Values:
+    """It is no inverse where the rank drops, so only the user can put one in its place."""
+    raise Unfusable("(for an invertible matrix, `solve` does compile)")
+
+
 @rule("_linalg_slogdet")
 def log_determinant(a: Values) -> tuple[Values, ...]:
     """Its sign, the logarithm of its size, and the factorisation."""

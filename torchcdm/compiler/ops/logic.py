@@ -81,6 +81,25 @@ def minimum(a: Values, b: Operand) -> Values:
     return a.apply(MINIMUM, b)
 
 
+@rule("fmax", "fmin")
+def extreme_of_numbers(a: Values, b: Values, *, call: Call) -> Values:
+    """A NaN gives way to the other."""
+    best = maximum(a, b) if call.name == "fmax" else minimum(a, b)
+    return is_nan(a).where(b, is_nan(b).where(a, best))
+
+
+@rule("copysign")
+def with_sign_of(a: Values, b: Operand) -> Values:
+    """The reciprocal shows the sign of a zero."""
+    b = a.lift(b)
+    return (minimum(b, 1 / b) < 0).where(-abs(a), abs(a))
+
+
+@rule("hardshrink_backward")
+def where_not_shrunk(cotangent: Values, a: Values, threshold: float) -> Values:
+    return (abs(a) <= threshold).where(0, cotangent)
+
+
 @rule("clamp", "clamp_min")
 def clamp(a: Values, min: Operand | None = None, max: Operand | None = None) -> Values:
     a = a if min is None else maximum(a, min)

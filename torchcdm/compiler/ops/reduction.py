@@ -46,16 +46,22 @@ def reduce(function: Elementwise, a: Values, dim: Axes, keepdim: bool) -> Values
 
 def sum_by_place(terms: Values, places: Ids, size: int) -> Values:
     """For each of `size` places, the sum of the terms that belong there, added in pairs."""
-    order = np.argsort(places.ravel(), kind="stable")
-    ids, places = terms.ids.ravel()[order], places.ravel()[order]
-    ids, places = ids[ids != ZERO], places[ids != ZERO]
+    counts = terms.ids.ravel() != ZERO
+    nothing = terms.like(np.full(size, ZERO))
+    return fold_by_place(ADD, terms.reshape(-1)[counts], places.ravel()[counts], nothing)
+
+
+def fold_by_place(function: Elementwise, terms: Values, places: Ids, otherwise: Values) -> Values:
+    """Reduce, in pairs, the terms that belong to each place. All three arrays are flat."""
+    order = np.argsort(places, kind="stable")
+    ids, places = terms.ids[order], places[order]
     while (rank := np.arange(len(places)) - np.searchsorted(places, places)).any():
         second = np.flatnonzero(rank % 2)
-        ids[second - 1] = terms.graph.apply(ADD, ids[second - 1], ids[second])
+        ids[second - 1] = terms.graph.apply(function, ids[second - 1], ids[second])
         ids, places = np.delete(ids, second), np.delete(places, second)
-    sums = np.full(size, ZERO)
-    sums[places] = ids
-    return terms.like(sums)
+    results = otherwise.ids.copy()
+    results[places] = ids
+    return terms.like(results)
 
 
 def first_place_of(best: Values, candidates: Values, places: Ids) -> Values:
@@ -84,6 +90,23 @@ def product(
     a: Values, dim: Axes = None, keepdim: bool = False, dtype: torch.dtype | None = None
 ) -> Values:
     return reduce(MULTIPLY, a, dim, keepdim)
+
+
+@rule("_trilinear")
+def sum_of_triple_products(
+    a: Values,
+    b: Values,
+    c: Values,
+    added_to_a: list[int],
+    added_to_b: list[int],
+    added_to_c: list[int],
+    summed: list[int],
+    unrolled: int = 1,
+) -> Values:
+    """The work of a `Bilinear` layer. Each factor first gets the axes that it lacks."""
+    factors = zip((a, b, c), (added_to_a, added_to_b, added_to_c), strict=True)
+    a, b, c = (factor.like(np.expand_dims(factor.ids, added)) for factor, added in factors)
+    return total(a * b * c, summed) if summed else a * b * c
 
 
 @rule("var")

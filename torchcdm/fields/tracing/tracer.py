@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import (
     _push_mode,
 )
 
-from torchcdm.fields.tracing.watch import Watch, tensors_in
+from torchcdm.fields.tracing.watch import Watch, running_line, tensors_in
 
 aten = torch.ops.aten
 
@@ -102,7 +102,8 @@ class Tracer(ThreadMode):
         result = self.record(func, args, kwargs)
         made = list(tensors_in(result))
         if not made and result is not None:
-            self.refuse("it branches on, or takes a Python number from, the time or the state")
+            reason = "it branches on, or takes a Python number from, the time or the state"
+            self.refuse(reason + running_line())
         if torch.Tag.dynamic_output_shape in _tags(func) and not self._fixed_index(func, args):
             self.refuse(f"the shape that {func} gives depends on the state")
         self.results += made

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
@@ -161,6 +162,18 @@ def running_layer() -> nn.Module | None:
                 return owner
         frame = frame.f_back
     return None
+
+
+def running_line() -> str:
+    """Where in the user's code this thread is, as words that can end a sentence."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__") != CALLER:
+        if frame.f_globals.get("__name__") == "torch.distributions.distribution":
+            return ", as torch's distributions do unless each has validate_args=False"
+        if package_of(frame) not in ("torch", "torchcdm"):
+            return f", in line {frame.f_lineno} of {Path(frame.f_code.co_filename).name}"
+        frame = frame.f_back
+    return ""
 
 
 def called_by_a_solver() -> bool:
