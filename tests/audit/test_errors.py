@@ -169,3 +169,14 @@ def test_error_bars_cover_crowded_exponents(steps):
 def test_error_bars_stay_tight_once_the_frame_has_lined_up():
     found = cdm.lyapunov_spectrum(lambda x: x * torch.tensor([-1.0, -2, -3]), [1.0, 1, 1], 200, k=2)
     assert (found.stderr < 1e-8).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_chaos_that_ends_within_the_run_is_not_put_down_to_numerical_error():
+    """Below ρ = 24.06, Lorenz's orbits wander chaotically before they come to rest."""
+    rho = torch.linspace(19, 21, 300, dtype=torch.float64)
+    found = cdm.lyapunov_spectrum(
+        cdm.systems.Lorenz(), [1.0, 1.0, 20.0], 50, params={"rho": rho}, dt=0.005
+    )
+    late = found.history[-1, :, 0] * 50 - found.history[-9, :, 0] * found.history_t[-9]
+    assert ((found.exponents[:, 0] > 0.3) & (late < 0)).any()

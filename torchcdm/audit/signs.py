@@ -49,6 +49,9 @@ _QUICK_TIGHTENING = 16
 _QUICK_LOOSENING = 4
 # In e-folds. Growth that errors feed differs by more.
 _AGREEMENT = 0.05
+# Chaos may end within a run, and no replay finds its way to the same end. So the test is also made
+# at these shares of the run, where such growth must be at least as fast as the mean.
+_EARLIER_PLACES = (5 / 8, 3 / 8, 1 / 4)
 
 # A slow test lasts for so many e-folds. Chaos may pause, so it is tried at several places.
 _SLOW_GROWTH = 32.0
@@ -62,6 +65,13 @@ _SURVIVING_SHARE = 1 / 4
 # Shear makes a regular orbit's tangent vectors grow as t, which is 0.85 e-folds from the middle of
 # the second quarter of a stretch to that of the last.
 _BEYOND_SHEAR = 1.2
+
+
+_NOT_DYNAMICS = "not from the dynamics: it does not survive a more accurate run."
+_MAY_BE_TRANSIENT = (
+    "is no lasting rate: the growth stopped within the run, and a more accurate run does not "
+    "repeat it. Chaos that ends does this, and needs a longer transient. So does numerical error."
+)
 
 
 def late_growth(sums: Tensor) -> Tensor:
@@ -99,14 +109,17 @@ class SignTest(ABC):
             group = self._left_by_quick_test(record, group, rate, column)
             if len(group):
                 false[group] = ~self._survives_slow_test(record, group, rate, column)
-        if not false.any():
-            return []
-        reason = (
-            f"λ{column + 1} = {rate[false][0]:.3g} comes from numerical error, not from the "
-            "dynamics: it does not survive a more accurate run. "
-            + record.problem.accuracy_remedy(record.solver, record.dtype)
-        )
-        return [Doubt(false, reason)]
+        remedy = record.problem.accuracy_remedy(record.solver, record.dtype)
+        has_ended = _has_stopped_growing(sums[..., column])
+        causes = [
+            (false & ~has_ended, f"comes from numerical error, {_NOT_DYNAMICS} {remedy}"),
+            (false & has_ended, f"{_MAY_BE_TRANSIENT} {remedy}"),
+        ]
+        return [
+            Doubt(which, f"λ{column + 1} = {rate[which][0]:.3g} {cause}")
+            for which, cause in causes
+            if which.any()
+        ]
 
     @abstractmethod
     def _could_be_error(self, record: RecordedRun, exponents: Tensor, column: int) -> Tensor:
@@ -187,7 +200,15 @@ class FlowSignTest(SignTest):
     ) -> Tensor:
         if column > 0:  # Two runs would part at the rate λ₁ before a smaller exponent showed.
             return members
-        return members[~_agrees_pathwise(record, members, rate)]
+        span = _quick_span(record, rate[members])
+        latest = record.latest_start(span)
+        members = members[~_agrees_pathwise(record, members, latest, span, _BEYOND_SHEAR)]
+        for share in _EARLIER_PLACES:
+            index = record.before(record.times[record.counted] + share * record.duration)
+            if len(members) and index < latest:
+                least = rate[members] * span
+                members = members[~_agrees_pathwise(record, members, index, span, least)]
+        return members
 
     def _slow_intervals(self, span: float) -> int:
         return _SLOW_INTERVALS
@@ -195,6 +216,12 @@ class FlowSignTest(SignTest):
 
 def _claims_growth(sums: Tensor) -> Tensor:
     return (sums[-1] > _LEAST_GROWTH) & (late_growth(sums) > _LEAST_LATE_GROWTH)
+
+
+def _has_stopped_growing(sums: Tensor) -> Tensor:
+    """Whether the last quarter of the run has far less than its share of the growth."""
+    in_last_quarter = sums[-1] - sums[-1 - len(sums) // QUARTERS]
+    return in_last_quarter < _SURVIVING_SHARE * sums[-1] / QUARTERS
 
 
 def _may_have_mirror_image(exponents: Tensor, column: int, n: int) -> Tensor:
@@ -207,16 +234,20 @@ def _may_have_mirror_image(exponents: Tensor, column: int, n: int) -> Tensor:
     return is_seen | may_be_unmeasured
 
 
-def _agrees_pathwise(record: RecordedRun, members: Tensor, rate: Tensor) -> Tensor:
-    """Whether a short stretch gives the same growth under two different discretisations.
+def _quick_span(record: RecordedRun, rates: Tensor) -> float:
+    span = _QUICK_GROWTH / float(rates.min())
+    if record.median_rate:
+        span = max(span, _QUICK_TURNS * math.tau / record.median_rate)
+    return min(span, record.duration)
+
+
+def _agrees_pathwise(
+    record: RecordedRun, members: Tensor, index: int, span: float, least: Tensor | float
+) -> Tensor:
+    """Whether a short stretch gives the same growth, above `least`, under two discretisations.
 
     Growth that errors feed differs between them at once. That of chaos differs only much later.
     """
-    span = _QUICK_GROWTH / float(rate[members].min())
-    if record.median_rate:
-        span = max(span, _QUICK_TURNS * math.tau / record.median_rate)
-    span = min(span, record.duration)
-    index = record.latest_start(span)
     start = record.restart(index, members)
     spacing = record.whole_steps(span / _QUICK_INTERVALS)
 
@@ -226,7 +257,7 @@ def _agrees_pathwise(record: RecordedRun, members: Tensor, rate: Tensor) -> Tens
     own = growth(record.engine)
     other = growth(record.engine.with_solver(_with_other_steps(record.solver, record.dtype)))
     agrees = ((own - other).abs() < _AGREEMENT).all(0)
-    return agrees & (other[-1] > _BEYOND_SHEAR)
+    return agrees & (other[-1] > least)
 
 
 def _with_other_steps(solver: Solver, dtype: torch.dtype) -> Solver:
