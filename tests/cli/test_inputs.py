@@ -25,7 +25,7 @@ def diagnose(command, words, system="Lorenz"):
 
 
 @pytest.mark.parametrize(
-    "typed", ["--x0=-1,2,0.5", "--x0 -1,2,.5", "--x0 [-1,2,5e-1]", "--x0 x.mat"]
+    "typed", ["--x0=-1,2,0.5", "--x0 -1,2,.5", "--x0 [-1,2,5e-1]", "--x0 (-1,2,.5)", "--x0 x.mat"]
 )
 def test_a_start_may_be_typed_or_be_a_matlab_vector(command, here, typed):
     np.save(here / "x.npy", [-1, 2, 0.5])
@@ -61,3 +61,13 @@ def test_the_same_holds_for_inputs(command, here):
     (here / "u.csv").write_text("t,u\n0.0,0.3\n0.1,0.2\n")
     found = diagnose(command, "--x0 0,0 --inputs u.csv", "model.py:make_cell")
     assert "u.csv: the column that is headed as a time is left out" in found.err
+
+
+def test_a_matlab_vector_of_inputs_has_one_for_each_step(command, here):
+    savemat(here / "u.mat", {"u": [[0.3, 0.2, 0.1]]})
+    (here / "u.csv").write_text("0.3\n0.2\n0.1\n")
+    row, column = (
+        diagnose(command, f"--x0 0,0 --inputs {name}", "model.py:make_cell")
+        for name in ("u.mat", "u.csv")
+    )
+    assert row.data["exponents"] == column.data["exponents"]

@@ -18,6 +18,7 @@ WRITERS = {
     "big-endian.npy": lambda file: np.save(file, np.asfortranarray(STATES, dtype=">f8")),
     "half.npy": lambda file: np.save(file, STATES.astype("f2")),
     "one.npz": lambda file: np.savez_compressed(file, starts=STATES),
+    "with-settings.npz": lambda file: np.savez(file, starts=STATES, settings={}, name="run"),
     "tensor.pt": lambda file: torch.save(TENSOR.clone().requires_grad_(), file),
     "named.pt": lambda file: torch.save({"x0": TENSOR.bfloat16()}, file),
     "rows.pt": lambda file: torch.save(list(TENSOR), file),
@@ -41,6 +42,17 @@ def test_every_format_gives_the_same_states(tmp_path, name):
 def test_float32_and_image_shapes_are_kept(tmp_path):
     np.save(tmp_path / "x.npy", np.ones((2, 1, 4, 4), "f4"))
     torch.testing.assert_close(read_array(tmp_path / "x.npy").values, torch.ones(2, 1, 4, 4))
+
+
+def test_a_spike_train_may_be_boolean(tmp_path):
+    np.save(tmp_path / "u.npy", [[True], [False]])
+    assert read_array(tmp_path / "u.npy").values.tolist() == [[1], [0]]
+
+
+def test_a_numpy_array_in_a_torch_file_is_refused_with_the_remedy(tmp_path):
+    torch.save({"x0": STATES}, tmp_path / "x.pt")
+    with pytest.raises(ValueError, match=r"torch\.save\(torch\.as_tensor\(array\)"):
+        read_array(tmp_path / "x.pt")
 
 
 def test_one_of_several_arrays_must_be_chosen(tmp_path):

@@ -30,12 +30,24 @@ def read(tmp_path):
         repr(torch.tensor(STATES, dtype=torch.float64)),
         f"# Two starts\nx0 = np.array({STATES})\n",
         "x0 = [0.5 -1.25 20; 3 2e-3 1200.5];",
+        "x0 = [0.5 -1.25 20\n      3 2e-3 1200.5];",
+        "[0.5, -1.25, 20\n3, 2e-3, 1200.5\n]",
+        str([tuple(row) for row in STATES]),
+        "(0.5, -1.25, 20)\n(3, 2e-3, 1200.5)\n",
+        str([list(row) for row in np.array(STATES)]),
+        json.dumps({"note": "two starts", "x0": STATES}, indent=2),
         "[0.5, -1.25, 20]\n[3, 2e-3, 1200.5,]\n",
         "[1],[m],[s]\n0.5,-1.25,20\n3,2e-3,1200.5\n",
     ],
 )
 def test_lists_as_they_are_typed_and_printed(read, text):
     assert read(text) == STATES
+
+
+def test_a_long_vector_may_run_over_several_lines(read):
+    vector = np.arange(1, 61) / 8
+    for text in str(vector), repr(vector), json.dumps(vector.tolist(), indent=1):
+        assert "\n" in text and read(text) == vector.tolist()
 
 
 def test_the_brackets_give_the_shape(read):
@@ -50,6 +62,8 @@ def test_the_brackets_give_the_shape(read):
         ("[[1, 2],\n [3, 4]", "not closed"),
         ("[[1, 2], [3]]", "equal length"),
         ("[[1, 2]]]", "line 1"),
+        ('{"x0": [1, 2}', "not valid JSON.*line 1"),
+        ('{"x0": [[1, 2], [3]]}', "equal length"),
         ("[[1, nan]]", "finite"),
         (str(np.ones((2000, 2))), "not printed"),
         ("[" * 5000, "line 1"),

@@ -130,3 +130,10 @@ def test_a_file_that_fails_is_reported_with_its_line(build, here, source, messag
     (here / "bad.py").write_text(source)
     with pytest.raises(ValueError, match=message):
         build("bad.py:f")
+
+
+def test_weights_may_be_those_of_the_part_that_is_named(build, here):
+    torch.save({"rate": torch.tensor(3.0)}, here / "func.pt")
+    assert build("model.py:Trainer.func", weights="func.pt").rate == 3
+    with pytest.raises(ValueError, match=r"Missing from the file: func\.rate"):
+        build("model.py:Trainer", weights="func.pt")

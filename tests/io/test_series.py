@@ -16,7 +16,12 @@ def table(tmp_path, columns, header="", fmt="%.4f"):
 
 @pytest.mark.parametrize(
     ("columns", "header"),
-    [([T, X], "t,x,y"), ([X, T], "x,y,Time (s)"), ([T[::-1], X[::-1]], "time,x,y")],
+    [
+        ([T, X], "t,x,y"),
+        ([T, X], "t,0,1"),
+        ([X, T], "x,y,Time (s)"),
+        ([T[::-1], X[::-1]], "time,x,y"),
+    ],
 )
 def test_a_column_of_times_gives_dt(tmp_path, columns, header):
     values, dt = read_series(table(tmp_path, columns, header), None, None)
@@ -32,7 +37,10 @@ def test_times_may_be_rounded_or_unnamed(tmp_path):
 def test_an_archive_may_hold_its_times(tmp_path):
     np.savez(tmp_path / "one.npz", t=T, states=X)
     np.savez(tmp_path / "two.npz", time=T, x=X[:, 0], y=X[:, 1])
-    for name, entry in [("one.npz", None), ("two.npz", "x,y")]:
+    np.savez(tmp_path / "scipy.npz", t=T, y=X.T)
+    np.savez(tmp_path / "duration.npz", T=T[-1], t=T, x=X)
+    files = {"one.npz": None, "two.npz": "x,y", "scipy.npz": None, "duration.npz": "x"}
+    for name, entry in files.items():
         values, dt = read_series(tmp_path / name, entry, None)
         assert values.numpy() == pytest.approx(X) and dt == pytest.approx(1 / 30)
 
@@ -49,3 +57,19 @@ def test_an_archive_may_hold_its_times(tmp_path):
 def test_times_that_are_not_even_are_refused(tmp_path, times, dt, message):
     with pytest.raises(ValueError, match=message):
         read_series(table(tmp_path, [times, X], "t,x,y"), None, dt)
+
+
+@pytest.mark.parametrize(
+    ("text", "line"), [('x\n1\n""\n3\n4\n', 3), ("x\n\n2\n3\n", 2), ("x,y\n1,2\n3,4\n,\n5,6\n", 4)]
+)
+def test_a_missing_sample_is_warned_of_where_no_time_shows_it(tmp_path, text, line):
+    (tmp_path / "data.csv").write_text(text)
+    with pytest.warns(cdm.NumericalWarning, match=f"line {line}: an empty row"):
+        read_series(tmp_path / "data.csv", None, 0.1)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", ["x\n\n1\n\n2\n\n3\n", "x\n1\n2\n# Later\n3\n\n\n"])
+def test_double_spacing_and_comments_are_no_missing_samples(tmp_path, text):
+    (tmp_path / "data.csv").write_text(text)
+    assert read_series(tmp_path / "data.csv", None, 0.1).values.tolist() == [[1], [2], [3]]

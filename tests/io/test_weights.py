@@ -31,7 +31,14 @@ def state():
 
 
 OPTIMIZER = {"state": {0: {"exp_avg": torch.zeros(4, 2)}}, "param_groups": [{"lr": 0.1}]}
+
+
+class Settings(dict):
+    """As EasyDict and its like are."""
+
+
 LAYOUTS = {
+    "subclass of dict": lambda s: Settings(epoch=3, model=Settings(s)),
     "bare": lambda s: s,
     "training": lambda s: {"epoch": 3, "model_state_dict": s, "optimizer": OPTIMIZER},
     "Lightning": lambda s: {"state_dict": prefixed("model.", s), "optimizer_states": [OPTIMIZER]},
@@ -114,6 +121,7 @@ def test_code_in_a_checkpoint_is_not_run(path, state, tmp_path):
     ("write", "message"),
     [
         (lambda path: torch.save(network(), path), r"Sequential.*model\.state_dict\(\)"),
+        (lambda path: torch.save([network(), OPTIMIZER], path), "not read: .*Sequential"),
         (lambda path: torch.save(torch.ones(2), path), "no state dict"),
         (lambda path: path.write_text("<html>Not found</html>"), "damaged"),
         (lambda path: path.write_text("version https://git-lfs"), "git lfs pull"),

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_leaves, tree_map
 
 from torchcdm.errors import held_warnings, warn
 from torchcdm.io.arrays import Array, State, as_tensor, read_array
@@ -16,7 +17,8 @@ from torchcdm.io.lists import parse_list
 from torchcdm.io.reading import locate_entry
 from torchcdm.io.tables.rows import LineError
 
-_TYPED_NUMBERS = re.compile(r"[\s\[]*[-+−]?\.?\d[-+−.,;\d\s\[\]eE]*")
+# A lone number, or what begins as a list of them.
+_TYPED_NUMBERS = re.compile(r"[\s(]*[-+−]?\.?\d([-+−.;\d\seE]*|.*,.*)", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -44,12 +46,12 @@ def read_starts(config: Config, folder: Path) -> Numbers:
     if not isinstance(x0, str):
         return Numbers(as_tensor(x0, "x0"), "x0")
     path, entry = locate_entry(x0, folder)
-    if not path.exists() and (_TYPED_NUMBERS.fullmatch(x0) or x0.startswith("[")):
+    if not path.exists() and (_TYPED_NUMBERS.fullmatch(x0) or x0.lstrip().startswith("[")):
         return Numbers(as_tensor(_typed(x0), "x0"), "x0")
     array = read_array(path, entry)
     values = array.values
-    if isinstance(values, Tensor) and array.kind == "matlab" and _is_vector(values):
-        return Numbers(values.flatten(), str(path))  # MATLAB gives every vector two axes.
+    if _holds_matlab_vectors(array):
+        return Numbers(tree_map(torch.flatten, values), str(path))
     if config.rows is None and array.kind == "table" and _is_one_column(values):
         warn(
             f"{path} has one column, so it is read as {len(values)} starts of one variable. "
@@ -62,7 +64,11 @@ def read_inputs(config: Config, folder: Path) -> Numbers | None:
     if config.inputs is None:
         return None
     path, entry = locate_entry(config.inputs, folder)
-    return Numbers.of(path, read_array(path, entry))
+    array = read_array(path, entry)
+    array.warn_of_missing_row(path)
+    if _holds_matlab_vectors(array):
+        return Numbers(tree_map(lambda vector: vector.reshape(-1, 1), array.values), str(path))
+    return Numbers.of(path, array)
 
 
 def settle_time_columns(
@@ -101,8 +107,10 @@ def _typed(text: str) -> object:
         raise ValueError(f"x0={text!r} names no file, and as numbers, {error.cause}") from None
 
 
-def _is_vector(array: Tensor) -> bool:
-    return array.ndim == 2 and 1 in array.shape
+def _holds_matlab_vectors(array: Array) -> bool:
+    """MATLAB gives every vector two axes."""
+    parts = tree_leaves(array.values)
+    return array.kind == "matlab" and all(part.ndim == 2 and 1 in part.shape for part in parts)
 
 
 def _is_one_column(table: State) -> bool:

@@ -1,7 +1,10 @@
 """Starting states and inputs, from the files of NumPy, PyTorch and MATLAB, and from text."""
 
+import json
+import re
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -9,22 +12,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcdm.errors import suggest
+from torchcdm.errors import suggest, warn
 from torchcdm.io import matlab
 from torchcdm.io.lists import is_list, parse_list
+from torchcdm.io.pickles import placeholders_in
 from torchcdm.io.reading import GIB, brief, check_file, check_size, listing
 from torchcdm.io.tables import read_table, read_text
 from torchcdm.io.tables.rows import LineError
-from torchcdm.io.weights import open_tensors
+from torchcdm.io.weights import holds_object, open_tensors
 
 ARRAY_LIMIT = 2 * GIB
 
 _NUMPY_MAGIC = b"\x93NUMPY"
 _ZIP_MAGIC = b"PK\x03\x04"
-_PICKLE_MAGIC = b"\x80\x02"  # As torch.save wrote before it used zip archives.
+# With each protocol, as torch.save wrote before it used zip archives.
+_PICKLE_MAGIC = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
+_BEGINS_AS_JSON = re.compile(r'\s*\{\s*"')
 
 State = Tensor | tuple[Tensor, ...]
-Kind = Literal["numpy", "torch", "matlab", "list", "table"]
+Kind = Literal["numpy", "torch", "matlab", "json", "list", "table"]
 
 
 class Array(NamedTuple):
@@ -32,6 +38,15 @@ class Array(NamedTuple):
     kind: Kind
     time_column: int | None = None  # One that a table's header names as a time.
     lines: list[int] | None = None  # Those of a table's rows.
+    empty_line: int | None = None  # One among those rows.
+
+    def warn_of_missing_row(self, path: Path) -> None:
+        """For rows that follow each other in time."""
+        if self.empty_line is not None:
+            warn(
+                f"{path}, line {self.empty_line}: an empty row is skipped, so those below it come "
+                "a step earlier. If its values are missing, fill them in. Otherwise remove it."
+            )
 
 
 def read_array(path: Path, entry: str | None = None) -> Array:
@@ -39,12 +54,15 @@ def read_array(path: Path, entry: str | None = None) -> Array:
     kind = _kind(path)
     if kind == "table" and entry is None:
         table = read_table(path)
-        return Array(as_tensor(table.values, str(path)), kind, table.time_column, table.lines)
+        values = as_tensor(table.values, str(path))
+        return Array(values, kind, table.time_column, table.lines, table.empty_line)
     content = _OPENERS[kind](path)
     if isinstance(content, Mapping):
         content = _pick(path, {str(name): value for name, value in content.items()}, entry)
     elif entry is not None:
         raise ValueError(f"{path} has no named entries, so leave out ':{entry}'.")
+    for placeholder in placeholders_in(content):
+        raise holds_object(path, placeholder, "torch.as_tensor(array)")
     if isinstance(content, tuple) and _are_arrays(content):
         return Array(tuple(as_tensor(part, str(path)) for part in content), kind)
     return Array(as_tensor(content, str(path)), kind)
@@ -63,6 +81,8 @@ def as_tensor(values: object, source: str) -> Tensor:
         array = np.asarray(_as_numpy(values))
     except (ValueError, TypeError, RuntimeError):
         raise ValueError(f"{source} must be an array with rows of equal length.") from None
+    if array.dtype == bool and isinstance(values, np.ndarray | Tensor):  # Such as a spike train.
+        array = array.astype(np.float64)
     if array.dtype.kind not in "fiu" or array.size == 0:
         got = f"values of type {array.dtype}" if array.size and array.ndim else brief(values)
         raise ValueError(f"{source} must hold real numbers, but holds {got}.")
@@ -120,7 +140,24 @@ def _kind(path: Path) -> Kind:
         return "torch"
     if suffix in (".npy", ".npz"):
         raise ValueError(f"{path} is not a NumPy file. Save it with numpy.save or numpy.savez.")
-    return "list" if is_list("\n".join(read_text(path))) else "table"
+    text = "\n".join(read_text(path))
+    if _BEGINS_AS_JSON.match(text):
+        return "json"
+    return "list" if is_list(text) else "table"
+
+
+def _open_json(path: Path) -> object:
+    try:
+        entries = json.loads("\n".join(read_text(path)))
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path} is not valid JSON: {error}.") from None
+    lists = {name: value for name, value in entries.items() if isinstance(value, list)}
+    if not lists:
+        raise ValueError(f'{path} holds no list of numbers, as {{"x0": [1, 2.5]}} does.')
+    for name, value in lists.items():
+        with suppress(ValueError):  # It is reported if this entry is chosen.
+            lists[name] = np.array(value)
+    return lists
 
 
 def _open_list(path: Path) -> object:
@@ -142,19 +179,37 @@ def _open_numpy(path: Path) -> object:
             return content
         with content, zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
-            content = dict(content) if size <= ARRAY_LIMIT else None
+            content = _numeric_entries(content) if size <= ARRAY_LIMIT else None
     except Exception as error:  # NumPy, zipfile and zlib each have errors of their own.
         raise ValueError(
             f"{path} is damaged, or holds Python objects instead of plain arrays ({error})."
         ) from None
     check_size(path, size, ARRAY_LIMIT)
+    if not content:
+        raise ValueError(f"{path} holds only text or Python objects. Save an array of numbers.")
     return content
+
+
+def _numeric_entries(archive: Mapping[str, object]) -> dict[str, object]:
+    """Text and Python objects, such as settings that were saved beside the arrays, are left out."""
+    entries: dict[str, object] = {}
+    for name in archive:
+        try:
+            entry = archive[name]
+        except ValueError as error:
+            if "allow_pickle" in str(error):
+                continue
+            raise
+        if isinstance(entry, np.ndarray) and entry.dtype.kind not in "US":
+            entries[name] = entry
+    return entries
 
 
 _OPENERS = {
     "numpy": _open_numpy,
     "torch": open_tensors,
     "matlab": _open_matlab,
+    "json": _open_json,
     "list": _open_list,
     "table": read_table,
 }

@@ -19,7 +19,7 @@ from torchcdm.errors import package_of, suggest, warn
 from torchcdm.fields import SDE, Delay, Field, Hybrid, Map
 from torchcdm.io.formats.config import Config
 from torchcdm.io.reading import MIB, check_file, locate, locate_entry
-from torchcdm.io.weights import load_weights
+from torchcdm.io.weights import NoNameFits, load_weights
 
 SOURCE_LIMIT = 32 * MIB
 
@@ -44,7 +44,7 @@ def build_field(config: Config, folder: Path, device: torch.device) -> FieldLike
         owner = _unwrapped(model)
         if not isinstance(owner, nn.Module):
             raise TypeError(f"weights need an nn.Module, but {first} is a {type(owner).__name__}.")
-        load_weights(owner, *locate_entry(config.weights, folder))
+        _load_into_model_or_part(owner, attributes, *locate_entry(config.weights, folder))
     if isinstance(model, nn.Module):
         model.eval().to(device)
         is_users_class = bool(file) and inspect.isclass(target)
@@ -60,6 +60,19 @@ def load_function(name: str, folder: Path) -> FieldLike:
         raise ValueError(f"a function is named as FILE.py:NAME, but got {name!r}.")
     first, *attributes = dotted.split(".")
     return _follow(_from_file(locate(file, folder), first), attributes, dotted)
+
+
+def _load_into_model_or_part(
+    model: nn.Module, attributes: list[str], path: Path, entry: str | None
+) -> None:
+    """For `Trainer.func`, a file that has none of the trainer's names may have those of `func`."""
+    try:
+        load_weights(model, path, entry)
+    except NoNameFits:
+        part = _unwrapped(getattr(model, attributes[0], None)) if attributes else None
+        if not isinstance(part, nn.Module) or not part.state_dict():
+            raise
+        _load_into_model_or_part(part, attributes[1:], path, entry)
 
 
 def _built_in(name: str, system: str) -> object:

@@ -71,6 +71,8 @@ class _Machine:
         self.stack: list[Any] = []
         self._marks: list[int] = []
         self._memo: dict[int, object] = {}
+        # An object that is given items is of a subclass of dict, and is read as a plain one.
+        self._dicts: dict[Placeholder, dict[object, object]] = {}
 
     def run(self, opcode: str, argument: Any) -> None:
         stack = self.stack
@@ -92,6 +94,8 @@ class _Machine:
                 _add_items(stack[-1], items)
             case "SETITEM" | "SETITEMS":
                 items = self._last(2) if opcode == "SETITEM" else self._since_mark()
+                if isinstance(stack[-1], Placeholder):
+                    stack[-1] = self._dicts.setdefault(stack[-1], {})
                 _set_items(stack[-1], items)
             case _:
                 stack.append(self._made_by(opcode, argument))
@@ -103,7 +107,8 @@ class _Machine:
             return _MAKERS[opcode]()
         match opcode:
             case "GET" | "BINGET" | "LONG_BINGET":
-                return self._memo[argument]
+                kept = self._memo[argument]
+                return self._dicts.get(kept, kept) if isinstance(kept, Placeholder) else kept
             case "TUPLE1" | "TUPLE2" | "TUPLE3":
                 return tuple(self._last(int(opcode[-1])))
             case "TUPLE":
@@ -169,10 +174,9 @@ def _add_items(target: object, items: list[Any]) -> None:
 
 
 def _set_items(target: object, items: list[Any]) -> object:
-    if isinstance(target, dict):
-        target.update(zip(map(_key, items[::2]), items[1::2], strict=True))
-    elif not isinstance(target, Placeholder):
+    if not isinstance(target, dict):
         raise ValueError("items are set in what is no dict")
+    target.update(zip(map(_key, items[::2]), items[1::2], strict=True))
     return target
 
 

@@ -73,7 +73,9 @@ def read_lines(path: Path, limit: int, advice: str = "") -> list[str]:
     data = path.read_bytes()
     text = data.decode(_encoding(data), errors="replace").replace("\ufeff", "")
     if "\0" in text:
-        raise ValueError(f"{path} holds binary data, but text is wanted.")
+        raise ValueError(
+            f"{path} holds binary data, but text is wanted. If it is compressed, unpack it."
+        )
     lines = re.split(r"\r*\n|\r", text.rstrip("\x1a"))  # Old DOS tools end a file with Ctrl-Z.
     return ["" if line.startswith("```") else line for line in lines]
 

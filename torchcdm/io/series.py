@@ -64,11 +64,13 @@ def read_series(path: Path, entry: str | None, dt: float | None) -> Measurements
 
 def _values_and_times(path: Path, entry: str | None) -> tuple[Tensor, _Times | None]:
     names = entry_names(path)
-    time_entry = next((name for name in names if name.lower() in _TIME_ENTRIES), None)
-    if time_entry is not None:
+    if timed := _time_entry(path, names, entry):
+        time_entry, times = timed
         others = [name for name in names if name != time_entry]
-        times = _columns(path, time_entry).flatten().double().numpy()
-        return _columns(path, entry or (others[0] if len(others) == 1 else None)), _Times(times)
+        values = _columns(path, entry or (others[0] if len(others) == 1 else None))
+        if values.ndim == 2 and len(values) != len(times) == values.shape[1]:
+            values = values.T  # As SciPy's solve_ivp returns them.
+        return values, _Times(times)
 
     array = read_array(path, entry)
     values, column = _joined(path, array.values, array.kind == "matlab"), array.time_column
@@ -76,11 +78,24 @@ def _values_and_times(path: Path, entry: str | None) -> tuple[Tensor, _Times | N
     if column is not None and not has_others:
         raise ValueError(f"{path} has only a column of times. Add those of the measurements.")
     if column is None and not (has_others and _only_rises(values[:, 0])):
+        array.warn_of_missing_row(path)
         return values, None
     index = column or 0
     times = values[:, index].double().numpy()
     values = torch.cat([values[:, :index], values[:, index + 1 :]], 1)
     return values, _Times(times, array.lines, is_named=column is not None)
+
+
+def _time_entry(path: Path, names: list[str], chosen: str | None) -> tuple[str, np.ndarray] | None:
+    """Its name and values. `T` may also be a duration, or a temperature that was chosen as data."""
+    candidates = [name for name in names if name.lower() in _TIME_ENTRIES]
+    for name in sorted(candidates, key=lambda name: name == "T"):
+        if name == "T" and name in (chosen or "").split(","):
+            continue
+        times = _columns(path, name).flatten().double().numpy()
+        if len(times) > 1:
+            return name, times
+    return None
 
 
 def _columns(path: Path, entry: str | None) -> Tensor:

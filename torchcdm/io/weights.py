@@ -21,6 +21,12 @@ WEIGHTS_LIMIT = 16 * GIB
 _USUAL_KEY = r"state_dict|model(_state(_dict)?)?|net|network|module|weights|params"
 _USUAL_PREFIX = re.compile(rf"(({_USUAL_KEY})\.)*")
 
+_STATE_DICT = "model.state_dict()"
+
+
+class NoNameFits(ValueError):
+    """The file has none of the names of the model's weights."""
+
 
 def open_tensors(path: Path) -> object:
     """The content of a PyTorch or safetensors file, on the CPU."""
@@ -30,21 +36,21 @@ def open_tensors(path: Path) -> object:
             return safetensors.torch.load_file(path)
         content = read_checkpoint(path, WEIGHTS_LIMIT)
     except Oversized as error:
-        raise ValueError(f"{path} {error}.") from None
+        raise ValueError(f"{path} {error}. Save the tensors alone.") from None
     except Exception:  # zipfile, zlib, pickletools and safetensors each have errors of their own.
         raise ValueError(
-            f"{path} is damaged, or was not written by torch.save or safetensors."
+            f"{path} is damaged, or was not written by torch.save or safetensors. Copy it again, "
+            "unpack it if it is compressed, or save its tensors with torch.save."
         ) from None
-    if isinstance(content, Placeholder):
-        raise _holds_object(path, content)
     return content
 
 
-def _holds_object(path: Path, placeholder: Placeholder) -> ValueError:
+def holds_object(path: Path, placeholder: Placeholder, instead: str) -> ValueError:
+    """The error for an object that stands where tensors are wanted."""
     return ValueError(
         f"{path} holds a Python object ({placeholder.name}), and opening that could run code. "
         "Only tensors and plain containers are read, as with weights_only=True: save the tensors "
-        "alone, as in torch.save(model.state_dict(), path)."
+        f"alone, as in torch.save({instead}, path)."
     )
 
 
@@ -59,7 +65,10 @@ def load_weights(model: nn.Module, path: Path, entry: str | None = None) -> None
     if not saved:
         _refuse_objects(path, content)
     if not saved or "" in saved:
-        raise ValueError(f"{path} holds a {type(content).__name__}, but no state dict of tensors.")
+        raise ValueError(
+            f"{path} holds a {type(content).__name__}, but no state dict of tensors. Save one, as "
+            f"in torch.save({_STATE_DICT}, path)."
+        )
     own = model.state_dict(keep_vars=True)
     if not own:
         raise ValueError(f"weights were given in {path}, but the model has no place for any.")
@@ -71,12 +80,28 @@ def load_weights(model: nn.Module, path: Path, entry: str | None = None) -> None
             name = key.removeprefix(prefix)
             given[own_names.get(name, name)] = value
     _refuse_objects(path, given)  # In a module's extra state, which would be loaded as it is.
-    _load(model, own, given, path)
+    try:
+        _load(model, own, given, path)  # A module's hooks may still translate the names.
+    except ValueError:
+        if own.keys().isdisjoint(given):
+            raise _no_name_fits(path, content, list(own), list(given)) from None
+        raise
+
+
+def _no_name_fits(path: Path, content: object, own: list[str], given: list[str]) -> NoNameFits:
+    objects = list(dict.fromkeys(placeholder.name for placeholder in placeholders_in(content)))
+    skipped = f"Its Python objects, which are not read: {listing(objects)}\n  " if objects else ""
+    return NoNameFits(
+        f"the weights in {path} do not fit the model.\n"
+        f"  Missing from the file: {listing(own)}\n"
+        f"  Not in the model: {listing(given)}\n"
+        f"  {skipped}Name the module that was saved, or save this one's as {_STATE_DICT}."
+    )
 
 
 def _refuse_objects(path: Path, content: object) -> None:
     for placeholder in placeholders_in(content):
-        raise _holds_object(path, placeholder)
+        raise holds_object(path, placeholder, _STATE_DICT)
 
 
 def _is_safetensors(head: bytes) -> bool:
@@ -105,16 +130,16 @@ def _prefixes(key: str) -> list[str]:
 
 def _prefix(path: Path, keys: list[str], wanted: set[str], entry: str | None) -> str:
     """The prefix under which most of the wanted names are found."""
+    everywhere = Counter(
+        prefix for key in keys for prefix in _prefixes(key) if key.removeprefix(prefix) in wanted
+    )
     root = f"{entry}." if entry else ""
     if not any(key.startswith(root) for key in keys):
-        entries = [prefix[:-1] for key in keys for prefix in _prefixes(key) if prefix]
-        raise ValueError(f"{path} has no entry {entry!r}. {suggest(entry, dict.fromkeys(entries))}")
+        prefixes = everywhere or dict.fromkeys(prefix for key in keys for prefix in _prefixes(key))
+        entries = [prefix[:-1] for prefix in prefixes if prefix]
+        raise ValueError(f"{path} has no entry {entry!r}. {suggest(entry, entries)}")
 
-    matches: Counter[str] = Counter()
-    for key in keys:
-        for prefix in _prefixes(key):
-            if prefix.startswith(root) and key.removeprefix(prefix) in wanted:
-                matches[prefix] += 1
+    matches = {prefix: count for prefix, count in everywhere.items() if prefix.startswith(root)}
     most = max(matches.values(), default=0)
     best = [prefix for prefix, count in matches.items() if count == most]
     if not best or root in best:
@@ -167,6 +192,9 @@ def _load(model: nn.Module, own: dict[str, object], given: dict[str, object], pa
     }
     lines = [f"\n  {title}: {listing(names)}" for title, names in problems.items() if names]
     if lines:
-        raise ValueError(f"the weights in {path} do not fit the model.{''.join(lines)}")
+        raise ValueError(
+            f"the weights in {path} do not fit the model.{''.join(lines)}\n"
+            f"  Build the model as it was trained, or save this one's alone, as {_STATE_DICT}."
+        )
     if with_nan:
         warn(f"the weights in {path} have NaN in {listing(with_nan)}.")

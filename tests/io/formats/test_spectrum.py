@@ -11,6 +11,7 @@ import torch
 import torchcdm as cdm
 
 SAMPLE = Path(__file__).parents[2] / "samples" / "spectrum_v2.npz"
+NOISY_SAMPLE = SAMPLE.with_name("spectrum_v2_noise.npz")
 
 
 def linear(x, a=-1.0):
@@ -87,3 +88,24 @@ def test_a_pickle_resumes_and_names_no_class_of_the_layers_below():
         for earlier in (first, pickle.loads(pickled))
     )
     assert torch.equal(direct.history, unpickled.history)
+
+
+def test_a_stored_run_under_noise_resumes_and_adds_to_the_gap_of_its_steps(tmp_path):
+    """The sample is `run(growth, dt=0.01)`."""
+    growth = cdm.SDE(lambda x: -4 * x, lambda x: x)
+
+    def resumed(path):
+        later = cdm.lyapunov_spectrum(growth, None, 1, resume=cdm.Spectrum.load(path))
+        later.save(tmp_path / "later.npz")
+        return read(tmp_path / "later.npz")[1]
+
+    run(growth, dt=0.01).save(tmp_path / "new.npz")
+    stored, new = resumed(NOISY_SAMPLE), resumed(tmp_path / "new.npz")
+    assert stored["history_t"][-1] == 2
+    for name in ("history", "stderr", "run_step_gap"):
+        assert stored[name] == pytest.approx(new[name])
+
+    header, arrays = read(NOISY_SAMPLE)
+    earlier_gap = arrays.pop("run_step_gap")
+    later_gap = resumed(write(tmp_path / "no_gap.npz", header, arrays))["run_step_gap"]
+    assert earlier_gap.all() and stored["run_step_gap"] == pytest.approx(earlier_gap + later_gap)

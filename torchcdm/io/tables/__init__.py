@@ -4,6 +4,7 @@ Text is passed over only above the first row of numbers. From there on, every li
 an error, so that a damaged row is never dropped in silence.
 """
 
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,9 +12,15 @@ import numpy as np
 
 from torchcdm.errors import warn
 from torchcdm.io.reading import MIB, brief, listing, read_lines
-from torchcdm.io.tables.checks import check_counting_edges, check_decimal_marks, warn_of_order
+from torchcdm.io.tables.checks import (
+    check_counting_edges,
+    check_decimal_marks,
+    check_no_common_factor,
+    check_no_summary,
+    warn_of_order,
+)
 from torchcdm.io.tables.headers import columns_of_text, has_index, split_headers, time_column
-from torchcdm.io.tables.rows import LineError, find_separator, split_rows, without_comment
+from torchcdm.io.tables.rows import LineError, Row, find_separator, split_rows, without_comment
 
 TABLE_LIMIT = 32 * MIB
 
@@ -23,28 +30,35 @@ class Table(NamedTuple):
     names: list[str]  # Of the columns, if a header gives them.
     time_column: int | None
     lines: list[int]  # Of the rows, in the file.
+    empty_line: int | None  # The first that may stand for a missing row.
 
 
 def read_text(path: Path) -> list[str]:
     """The lines of a file of numbers, with their comments blanked."""
-    lines = read_lines(path, TABLE_LIMIT, "Save it with numpy.save instead.")
-    return [without_comment(line) for line in lines]
+    return [without_comment(line) for line in _lines_as_written(path)]
 
 
 def read_table(path: Path) -> Table:
     try:
-        return _parse(path, read_text(path))
+        return _parse(path, _lines_as_written(path))
     except LineError as error:
         raise ValueError(f"{path}, {error}") from None
 
 
-def _parse(path: Path, lines: list[str]) -> Table:
+def _lines_as_written(path: Path) -> list[str]:
+    return read_lines(path, TABLE_LIMIT, "Save it with numpy.save instead.")
+
+
+def _parse(path: Path, written: list[str]) -> Table:
+    lines = [without_comment(line) for line in written]
+    check_no_common_factor(lines)
     separator = find_separator(lines)
     headers, body = split_headers(split_rows(lines, separator), separator, lines)
     if not body:
         raise ValueError(f"{path} has no rows of numbers.")
     if not headers:
         check_counting_edges(path, body)
+    check_no_summary(body)
     while headers and has_index(headers, body):
         headers = [row.without_first_cell() for row in headers]
         body = [row.without_first_cell() for row in body]
@@ -56,4 +70,16 @@ def _parse(path: Path, lines: list[str]) -> Table:
     check_decimal_marks(body, separator)
     names = headers[0].cells if headers else []
     warn_of_order(path, names)
-    return Table(values, names, time_column(headers), [row.line for row in body])
+    # In a single column, a missing first value is an empty line under the header.
+    rows = headers[-1:] + body if body[0].width == 1 else body
+    comments = {i + 1 for i, line in enumerate(lines) if line != written[i]}
+    empty_line = _first_empty_line(rows, comments)
+    return Table(values, names, time_column(headers), [row.line for row in body], empty_line)
+
+
+def _first_empty_line(rows: list[Row], comments: set[int]) -> int | None:
+    """Between two rows. Those of a file that is double-spaced throughout do not count."""
+    gaps = [range(above.line + 1, below.line) for above, below in pairwise(rows)]
+    if all(gaps):
+        return None
+    return next((line for gap in gaps for line in gap if line not in comments), None)

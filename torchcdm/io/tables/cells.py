@@ -14,7 +14,11 @@ _MISSING = re.compile(
 _DAMAGED_NUMBER = re.compile(r"^[-+−–(\[]*[.,]?\d|\d[.,]\d")
 # Units that begin as a number does: 1/s, [1], 10^3 m.
 _NUMERIC_UNIT = re.compile(r"[(\[]?(1\s*/\s*\D.*|10(\^|\*\*|[⁻¹²³⁴-⁹]).*)|[(\[]1[)\]]")
-_LONG_WORD = re.compile(r"[^\W\d]{4}")  # The symbol of a unit has fewer letters.
+_UNIT_SYMBOL = re.compile(
+    r"[GMkcmµμunp]?(m|s|g|A|K|V|W|J|N|S|F|C|T|L|M|Ω|Pa|Hz|eV|mol|rad|bar)"
+    r"|deg|sec|min|day|yr|rpm|ppm|atm|dB|au|AU|h"
+)
+_LETTERS = re.compile(r"[^\W\d⁻¹²³⁴-⁹]+")
 
 
 def number_in(cell: str) -> float:
@@ -36,7 +40,11 @@ def is_word(cell: str) -> bool:
 def are_units_with_ones(cells: list[str]) -> bool:
     """As in `1, m, m/s`, where 1 marks a quantity that has no unit."""
     others = [cell for cell in cells if cell not in ("1", "")]
-    return bool(others) and all(is_word(cell) and not _LONG_WORD.search(cell) for cell in others)
+    return bool(others) and all(map(_is_unit, others))
+
+
+def _is_unit(cell: str) -> bool:
+    return is_word(cell) and all(map(_UNIT_SYMBOL.fullmatch, _LETTERS.findall(cell)))
 
 
 def count_up(cells: list[str], start: int = 0) -> bool:

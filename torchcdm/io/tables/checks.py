@@ -12,6 +12,8 @@ from torchcdm.io.tables.rows import LineError, Row, first_column
 _GROUPED_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 # Among other whole numbers, a count that is shorter than 0, 1, 2 is too common to remark on.
 _SHORTEST_COUNT_TO_WARN_OF = 3
+_SUMMARY_LABEL = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg|median|std):?", re.I)
+_COMMON_FACTOR = re.compile(r"\s*1\.0e[-+]\d+ \*\s*")  # As MATLAB prints it above a matrix.
 
 
 def check_widths(body: list[Row], above: list[Row]) -> None:
@@ -21,10 +23,33 @@ def check_widths(body: list[Row], above: list[Row]) -> None:
     usual = next(row for row in body if row.width == width)
     for row in body:
         if row.width != width:
+            values = "is 1 value" if row.width == 1 else f"are {row.width} values"
             raise LineError(
                 row.line,
-                f"there are {row.width} values in {brief(' '.join(row.cells))}, but {width} on "
+                f"there {values} in {brief(' '.join(row.cells))}, but {width} on "
                 f"line {usual.line}. Complete the row, or begin it with '#' to skip it.",
+            )
+
+
+def check_no_common_factor(lines: list[str]) -> None:
+    """Such a line would pass for a title."""
+    for number, line in enumerate(lines, start=1):
+        if _COMMON_FACTOR.fullmatch(line):
+            raise LineError(
+                number,
+                f"{brief(line.strip())} scales numbers that were rounded for display. Save them "
+                "with writematrix, or as a .mat file.",
+            )
+
+
+def check_no_summary(body: list[Row]) -> None:
+    """Once its label was left out, a row of totals would pass for data."""
+    for row in body[1:]:
+        for label in filter(_SUMMARY_LABEL.fullmatch, row.cells):
+            raise LineError(
+                row.line,
+                f"the row {brief(label)} seems to sum up the others. Begin it with '#' to skip it, "
+                "or give it another label.",
             )
 
 

@@ -107,6 +107,8 @@ def _is_damaged_numbers(row: Row, width: int) -> bool:
 def _column_numbers(body: list[Row], lines: list[str]) -> Row | None:
     """The first row as a header, if it is the 0, 1, 2, ... that pandas gives unnamed columns."""
     first, *rest = body
+    if _TIME_NAME.fullmatch(first.cells[0]) and count_up(first.cells[1:]) and rest:
+        return first
     has_labels = all(cell.isdecimal() or is_word(cell) for cell in first_column(rest))
     if not rest or not has_labels:
         return None
@@ -134,8 +136,8 @@ def _header_without_index_name(
     if lists_names:
         raise LineError(
             row.line,
-            f"the header names {row.width} columns, but line {body[0].line} has {body[0].width} "
-            "values. If this line is not a header, begin it with '#'.",
+            f"the header names {row.width} columns, but line {body[0].line} has {body[0].width}. "
+            "If this line is not a header, begin it with '#'.",
         )
     return []
 

@@ -81,12 +81,14 @@ def _empty_cells_before(row: Row) -> int:
 
 
 def _separator_of(line: str) -> str:
-    line = re.sub(r'"[^"]*"', "0", line).strip(" \t")
+    whole = re.sub(r'"[^"]*"', "0", line)
+    line = whole.strip(" \t")
     if ";" in line:
         return ";"
     if "," in line and not _may_have_decimal_commas(line):
         return ","
-    return "\t" if "\t" in line else " "
+    has_empty_cells = "\t" in whole and " " not in line
+    return "\t" if "\t" in line or has_empty_cells else " "
 
 
 def _may_have_decimal_commas(line: str) -> bool:
