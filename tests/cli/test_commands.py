@@ -264,3 +264,11 @@ def test_a_hybrid_that_a_file_builds_is_diagnosed(command, here):
     (here / "rest.csv").write_text("0\n")
     run = command("diagnose neuron.py:neuron --x0 rest.csv --duration 200")
     assert run.code == 0 and f"period {math.log(3):.5g}" in run.out
+
+
+def test_a_sweep_over_three_parameters_has_no_picture_and_no_warning(command, here):
+    grid = "[grid]\nrho = [0.5, 0.6]\nsigma = [3, 4]\nbeta = [1, 2]"
+    job = 'job = "sweep"\nsystem = "Lorenz"\nx0 = [1, 1, 1]\nduration = 1'
+    (here / "three.toml").write_text(f"{job}\n{grid}")
+    done = command("run three.toml --out out")
+    assert done.err == "Saved spectrum.json, spectrum.npz, sweep.csv in out.\n"

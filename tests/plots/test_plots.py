@@ -166,3 +166,11 @@ def test_a_huge_batch_is_sampled_with_its_extremes_and_a_fast_exponent_flattens_
     heights = (ax.transData + ax.transAxes.inverted()).transform([(0, 0), (0, 0.9)])[:, 1]
     assert heights[1] - heights[0] > 0.15
     assert len(cdm.plots.spectrum(result, Figure().subplots()).lines[1].get_xdata()) < 1000
+
+
+def test_a_member_at_a_saddle_does_not_flatten_the_convergence_of_the_others():
+    starts = [[1.0, 1, 20], [0, 0, 0], [2, 1, 3]]
+    result = cdm.lyapunov_spectrum(cdm.systems.Lorenz(), starts, 100, dt=0.01)
+    ax = cdm.plots.convergence(result, Figure().subplots())
+    to_height = (ax.transScale + ax.transLimits).transform
+    assert to_height((1, 0.9))[1] - to_height((1, 0))[1] > 0.1  # It is 0.025 on a linear scale.

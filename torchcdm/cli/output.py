@@ -24,6 +24,7 @@ from torchcdm.io.formats.table import write_table
 
 _FIGURE_INCHES = (7, 4.5)
 _DOTS_PER_INCH = 150
+_MOST_AXES_DRAWN = 2  # Of a sweep, as a heat map.
 
 
 def as_json(result: Outcome, config: Config) -> str:
@@ -85,10 +86,10 @@ def _write(result: Outcome, config: Config, folder: Path) -> None:
     write_text(folder / "spectrum.json", as_json(result, config))
     if result.grid:
         write_table(folder / "sweep.csv", result.grid, stored_form(result).results)
-    if config.grid:
-        _write_plot(folder / "sweep.png", lambda ax: plots.sweep(result, config.axes(), ax))
-    else:
+    if not config.grid:
         _write_plot(folder / "convergence.png", lambda ax: plots.convergence(result, ax))
+    elif sum(len(axis) > 1 for axis in config.axes().values()) <= _MOST_AXES_DRAWN:
+        _write_plot(folder / "sweep.png", lambda ax: plots.sweep(result, config.axes(), ax))
 
 
 def _write_plot(path: Path, draw: Callable[[Axes], object]) -> None:

@@ -151,7 +151,7 @@ def _open_json(path: Path) -> object:
         entries = json.loads("\n".join(read_text(path)))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path} is not valid JSON: {error}.") from None
-    lists = {name: value for name, value in entries.items() if isinstance(value, list)}
+    lists: dict[str, object] = {k: v for k, v in entries.items() if isinstance(v, list)}
     if not lists:
         raise ValueError(f'{path} holds no list of numbers, as {{"x0": [1, 2.5]}} does.')
     for name, value in lists.items():

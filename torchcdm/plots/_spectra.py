@@ -84,11 +84,17 @@ def convergence(spectrum: SpectrumLike, ax: Axes | None = None) -> Axes:
 
 
 def _resolve_leading(ax: Axes, exponents: np.ndarray, stderr: np.ndarray) -> None:
-    """Give half of the height to a linear band that holds λ₁, and λ₂ unless it is the last."""
+    """Give half of the height to a linear band that holds λ₁, and λ₂ unless it is the last.
+
+    They are those of the middle member, so that a few outliers do not flatten the others.
+    """
     sizes = np.nan_to_num(np.abs(exponents), posinf=0)
     errors = np.nan_to_num(stderr.reshape(sizes.shape), posinf=0)
     leading = slice(2 if sizes.shape[1] > 2 else 1)
-    band = max(1.5 * (sizes + 3 * errors)[:, leading].max(), _LEAST_LINEAR_SHARE * sizes.max())
+    reach = np.sort((sizes + 3 * errors)[:, leading].max(1)[sizes.any(1)])
+    if not len(reach):
+        return
+    band = max(1.5 * reach[len(reach) // 2], _LEAST_LINEAR_SHARE * sizes.max())
     if not sizes.max() > _FLATTENING * band:
         return
     decades = np.log10(sizes.max() / band)

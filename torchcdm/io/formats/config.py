@@ -267,6 +267,8 @@ def _explain(error: ErrorDetails, keys: dict[str, object]) -> str:
         for table, content in keys.items():
             if isinstance(content, dict) and name in content:
                 return f"the key {name!r} is inside [{table}]. Move it above that line."
+        if name == "x0" and "observe" in keys and "data" in keys:
+            return "the key 'x0' is missing. With observe, the data do not give the model's start."
         return f"the key {name!r} is missing."
     if in_axis and kind in ("list_type", "model_type", "too_short"):
         return (

@@ -4,6 +4,7 @@ NaN is null, and infinities are "inf" and "-inf". A value for each member is a l
 state had no batch axis.
 """
 
+import io
 import json
 import math
 from dataclasses import dataclass, is_dataclass
@@ -13,7 +14,7 @@ from typing import Any, TypeAlias
 from torch import Tensor
 
 from torchcdm.aliases import PathLike
-from torchcdm.files import write_text
+from torchcdm.files import atomic_write, write_text
 
 REPORT_FORMAT = "torchcdm report"
 REPORT_VERSION = 1
@@ -111,7 +112,12 @@ def report_json(report: ReportDocument, spectrum: dict[str, Any]) -> dict[str, A
 
 
 def write_report(folder: PathLike, report: dict[str, Any], html: str) -> None:
-    write_text(Path(folder, "report.json"), json.dumps(report, indent=1, allow_nan=False))
+    with atomic_write(Path(folder, "report.json")) as file:
+        # In pieces, since the text for a large batch takes far more memory than its numbers.
+        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+        json.dump(report, text, indent=1, allow_nan=False)
+        text.write("\n")
+        text.detach()  # It flushes, and leaves the file open.
     write_text(Path(folder, "report.html"), html)
 
 
