@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import torchcdm as cdm
 
@@ -102,3 +103,30 @@ def test_a_model_is_compared_with_a_system(run, command):
 def test_a_config_that_does_not_suit_its_job_is_refused(run, job, keys, message):
     result = run(job, f'system = "Lorenz"\nx0 = [1, 1, 1]\n{keys}', "")
     assert result.code == 2 and message in result.err
+
+
+READ_OUT = """
+import torch
+
+class Net(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.head = torch.nn.Linear(1, 1, bias=False)
+
+    def forward(self, x):
+        return 3.9 * x * (1 - x)
+
+built = Net()
+"""
+
+
+@pytest.mark.parametrize("name", ["Net", "built"])
+def test_a_readout_of_the_model_has_the_models_weights(name, command, here):
+    (here / "model.py").write_text(READ_OUT)
+    torch.save({"head.weight": torch.tensor([[5.0]])}, here / "best.pt")
+    orbit = [0.3]
+    for _ in range(2000):
+        orbit.append(3.9 * orbit[-1] * (1 - orbit[-1]))
+    np.save(here / "data.npy", 5 * np.array(orbit)[:, None])
+    flags = f"--map --weights best.pt --x0 0.4 --observe model.py:{name}.head --json"
+    assert command(f"compare model.py:{name} data.npy {flags}").data["agrees"]

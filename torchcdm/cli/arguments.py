@@ -67,6 +67,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
 
     def error(self, message: str) -> NoReturn:
+        if "invalid choice" in message and self.prog == "torchcdm":
+            message += ". Other jobs, such as a sweep, are described in a config for `run`"
         raise ValueError(f"{message}. See `{self.prog} --help`.")
 
 

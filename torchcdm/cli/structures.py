@@ -115,7 +115,7 @@ def run_comparison(
         reference = cdm.Series(values, dt or 1.0)
         duration = duration or len(values) * (1 if is_map else reference.dt)
     assert duration is not None
-    observe = _observe(config, folder)
+    observe = _observe(config, folder, x0)
     return cdm.compare(
         field, reference, x0, duration, observe=observe, step=config.step, **config.options()
     )
@@ -151,7 +151,7 @@ def _periodic_orbit(
 def _section(config: Config, folder: Path, field: FieldLike, x0: State, options: Any) -> Result:
     given = config.surface
     assert config.duration is not None and given is not None
-    surface = _plane(given) if isinstance(given, Plane) else load_function(given, folder)
+    surface = _plane(given) if isinstance(given, Plane) else _function(given, config, folder, x0)
     return cdm.poincare_section(
         field, x0, config.duration, surface, direction=config.direction, **options
     )
@@ -159,7 +159,9 @@ def _section(config: Config, folder: Path, field: FieldLike, x0: State, options:
 
 def _attractors(config: Config, folder: Path, field: FieldLike, x0: State, options: Any) -> Result:
     assert config.duration is not None
-    return cdm.attractors(field, x0, config.duration, observe=_observe(config, folder), **options)
+    return cdm.attractors(
+        field, x0, config.duration, observe=_observe(config, folder, x0), **options
+    )
 
 
 _JOBS = {
@@ -179,11 +181,15 @@ def _plane(plane: Plane) -> FieldLike:
     return lambda state: _flat(state)[plane.index] - plane.value
 
 
-def _observe(config: Config, folder: Path) -> FieldLike | None:
+def _observe(config: Config, folder: Path, x0: State) -> FieldLike | None:
     observe = config.observe
     if isinstance(observe, list):
         return lambda state: torch.stack([_flat(state)[index] for index in observe])
-    return None if observe is None else load_function(observe, folder)
+    return None if observe is None else _function(observe, config, folder, x0)
+
+
+def _function(name: str, config: Config, folder: Path, x0: State) -> FieldLike:
+    return load_function(name, config, folder, tree_leaves(x0)[0].device)
 
 
 def _flat(state: State) -> Tensor:

@@ -43,7 +43,10 @@ def build_field(config: Config, folder: Path, device: torch.device) -> FieldLike
     if config.weights is not None:
         owner = _unwrapped(model)
         if not isinstance(owner, nn.Module):
-            raise TypeError(f"weights need an nn.Module, but {first} is a {type(owner).__name__}.")
+            raise TypeError(
+                f"weights need an nn.Module, but {first} gives a function or another object, which "
+                "hides any that it uses. Write the step as a module that holds those layers."
+            )
         _load_into_model_or_part(owner, attributes, *locate_entry(config.weights, folder))
     if isinstance(model, nn.Module):
         model.eval().to(device)
@@ -53,12 +56,17 @@ def build_field(config: Config, folder: Path, device: torch.device) -> FieldLike
     return _follow(model, attributes, name)
 
 
-def load_function(name: str, folder: Path) -> FieldLike:
-    """FILE.py:NAME as it is, such as a surface. The name may be dotted."""
+def load_function(name: str, config: Config, folder: Path, device: torch.device) -> FieldLike:
+    """FILE.py:NAME, such as a surface. A part of the config's own model has its weights."""
     file, _, dotted = name.rpartition(":")
     if not file:
         raise ValueError(f"a function is named as FILE.py:NAME, but got {name!r}.")
     first, *attributes = dotted.split(".")
+    model_file, _, model_name = config.system.rpartition(":")
+    is_in_model_file = bool(model_file) and locate(model_file, folder) == locate(file, folder)
+    if attributes and is_in_model_file and first == model_name.split(".")[0]:
+        part = config.model_copy(update={"system": name})
+        return build_field(part, folder, device)
     return _follow(_from_file(locate(file, folder), first), attributes, dotted)
 
 

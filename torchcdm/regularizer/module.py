@@ -45,7 +45,7 @@ class StabilityRegularizer(FieldModule):
 
     Args:
         field: a flow, called as f(t, x) or f(x). `jacobian`, `ftle` and the spectra also take
-            a `Map`.
+            a `Map`. `ftle` and the spectra take an `SDE` or a `Delay` too.
         penalty: the name of the penalty.
         target: one number, or one for each state, (B,). For a spectrum, (k,) is one for each
             exponent, and (B, k) a row for each state. A tensor is read anew on each call, and gets

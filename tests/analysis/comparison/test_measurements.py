@@ -71,3 +71,12 @@ def test_another_unit_of_time_is_not_described_by_its_alias(cycle):
     power = compared(cycle, dt=100 * DT, duration=10 * DURATION)["power"]
     factor = re.search(r"roughly (\d+) times as fast", power.finding)[1]
     assert not power.agrees and 50 <= int(factor) <= 200
+
+
+@pytest.mark.parametrize("system", [cdm.systems.Henon(), cdm.systems.Lorenz()])
+def test_another_stretch_of_chaos_is_not_said_to_hold_noise(system):
+    start = [0.1, 0.1] if isinstance(system, cdm.Map) else [1.0, 1.0, 20.0]
+    dt = 1 if isinstance(system, cdm.Map) else 0.25
+    data = cdm.trajectory(system, start, dt * torch.arange(1500)).x[500:]
+    found = cdm.compare(system, cdm.Series(data, dt), [value + 0.01 for value in start], 1000 * dt)
+    assert found.agrees and "noise" not in found.scores["distribution"].finding

@@ -14,6 +14,8 @@ _FEWEST_IN_WINDOW = 16
 # than the second may be the motion itself, as a chaotic map's spectrum is white too.
 _LEAST_NOISE = 0.005
 _MOST_NOISE = 0.45
+# Two runs of one system have floors that differ by chance, but by less than this factor.
+_ABOVE_THE_MOTION = 2.0
 _ENTRIES = 2**20  # Of the samples from which a level is estimated.
 
 
@@ -29,9 +31,12 @@ class Noise(NamedTuple):
         window = min(_WINDOW, len(data.samples.values), len(model.values))
         if window < _FEWEST_IN_WINDOW or not len(model.members):
             return None
-        excess = _floor(data.samples.values, window) - _floor(model.values, window)
-        shares = excess.clamp(min=0).sqrt() / data.units
-        shares = shares.where((shares > _LEAST_NOISE) & (shares < _MOST_NOISE), 0)
+        floor, own_floor = _floor(data.samples.values, window), _floor(model.values, window)
+        shares = (floor - own_floor).clamp(min=0).sqrt() / data.units
+        is_noise = (floor > _ABOVE_THE_MOTION * own_floor) & (
+            floor.sqrt() < _MOST_NOISE * data.units
+        )
+        shares = shares.where(is_noise & (shares > _LEAST_NOISE), 0)
         return cls(shares * data.units, float(shares.max())) if shares.any() else None
 
     def added_to(self, samples: Samples, seed: int) -> Samples:
