@@ -73,3 +73,16 @@ def test_a_missing_sample_is_warned_of_where_no_time_shows_it(tmp_path, text, li
 def test_double_spacing_and_comments_are_no_missing_samples(tmp_path, text):
     (tmp_path / "data.csv").write_text(text)
     assert read_series(tmp_path / "data.csv", None, 0.1).values.tolist() == [[1], [2], [3]]
+
+
+def test_rows_that_pandas_dropped_are_warned_of(tmp_path):
+    (tmp_path / "data.csv").write_text(",x\n0,0.5\n1,0.1\n2,0.7\n5,0.2\n6,0.3\n")
+    with pytest.warns(cdm.NumericalWarning, match="line 5: the index skips"):
+        read_series(tmp_path / "data.csv", None, 0.1)
+
+
+def test_two_matrices_from_octave_are_not_joined(tmp_path):
+    block = "# name: {}\n# type: matrix\n# rows: 2\n# columns: 2\n 0.5 2\n 3 0.4\n\n\n"
+    (tmp_path / "data.txt").write_text(block.format("a") + block.format("b"))
+    with pytest.raises(ValueError, match="line 9: a second variable"):
+        read_series(tmp_path / "data.txt", None, 0.1)

@@ -17,7 +17,7 @@ from torchcdm.io import matlab
 from torchcdm.io.lists import is_list, parse_list
 from torchcdm.io.pickles import placeholders_in
 from torchcdm.io.reading import GIB, brief, check_file, check_size, listing
-from torchcdm.io.tables import read_table, read_text
+from torchcdm.io.tables import Gap, read_table, read_text
 from torchcdm.io.tables.rows import LineError
 from torchcdm.io.weights import holds_object, open_tensors
 
@@ -38,14 +38,14 @@ class Array(NamedTuple):
     kind: Kind
     time_column: int | None = None  # One that a table's header names as a time.
     lines: list[int] | None = None  # Those of a table's rows.
-    empty_line: int | None = None  # One among those rows.
+    gap: Gap | None = None  # Among those rows.
 
     def warn_of_missing_row(self, path: Path) -> None:
         """For rows that follow each other in time."""
-        if self.empty_line is not None:
+        if self.gap is not None:
             warn(
-                f"{path}, line {self.empty_line}: an empty row is skipped, so those below it come "
-                "a step earlier. If its values are missing, fill them in. Otherwise remove it."
+                f"{path}, line {self.gap.line}: {self.gap.sign}, so the rows from there on come "
+                "early. If values are missing, fill them in. Otherwise remove it."
             )
 
 
@@ -55,7 +55,7 @@ def read_array(path: Path, entry: str | None = None) -> Array:
     if kind == "table" and entry is None:
         table = read_table(path)
         values = as_tensor(table.values, str(path))
-        return Array(values, kind, table.time_column, table.lines, table.empty_line)
+        return Array(values, kind, table.time_column, table.lines, table.gap)
     content = _OPENERS[kind](path)
     if isinstance(content, Mapping):
         content = _pick(path, {str(name): value for name, value in content.items()}, entry)

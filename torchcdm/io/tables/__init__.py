@@ -17,6 +17,7 @@ from torchcdm.io.tables.checks import (
     check_decimal_marks,
     check_no_common_factor,
     check_no_summary,
+    check_one_matrix,
     warn_of_order,
 )
 from torchcdm.io.tables.headers import columns_of_text, has_index, split_headers, time_column
@@ -25,12 +26,19 @@ from torchcdm.io.tables.rows import LineError, Row, find_separator, split_rows, 
 TABLE_LIMIT = 32 * MIB
 
 
+class Gap(NamedTuple):
+    """Where a row may be missing."""
+
+    line: int
+    sign: str
+
+
 class Table(NamedTuple):
     values: np.ndarray  # A float64 matrix.
     names: list[str]  # Of the columns, if a header gives them.
     time_column: int | None
     lines: list[int]  # Of the rows, in the file.
-    empty_line: int | None  # The first that may stand for a missing row.
+    gap: Gap | None  # The first.
 
 
 def read_text(path: Path) -> list[str]:
@@ -52,6 +60,7 @@ def _lines_as_written(path: Path) -> list[str]:
 def _parse(path: Path, written: list[str]) -> Table:
     lines = [without_comment(line) for line in written]
     check_no_common_factor(lines)
+    check_one_matrix(written)
     separator = find_separator(lines)
     headers, body = split_headers(split_rows(lines, separator), separator, lines)
     if not body:
@@ -59,7 +68,9 @@ def _parse(path: Path, written: list[str]) -> Table:
     if not headers:
         check_counting_edges(path, body)
     check_no_summary(body)
+    gap = None
     while headers and has_index(headers, body):
+        gap = gap or _first_skipped_label(body)
         headers = [row.without_first_cell() for row in headers]
         body = [row.without_first_cell() for row in body]
     if notes := columns_of_text(headers, body):
@@ -73,8 +84,19 @@ def _parse(path: Path, written: list[str]) -> Table:
     # In a single column, a missing first value is an empty line under the header.
     rows = headers[-1:] + body if body[0].width == 1 else body
     comments = {i + 1 for i, line in enumerate(lines) if line != written[i]}
-    empty_line = _first_empty_line(rows, comments)
-    return Table(values, names, time_column(headers), [row.line for row in body], empty_line)
+    if (line := _first_empty_line(rows, comments)) is not None:
+        gap = Gap(line, "an empty row is skipped")
+    return Table(values, names, time_column(headers), [row.line for row in body], gap)
+
+
+def _first_skipped_label(body: list[Row]) -> Gap | None:
+    """In an index that mostly counts in ones, as it does once pandas has dropped some rows."""
+    if not all(row.cells[0].isdecimal() for row in body):
+        return None
+    steps = np.diff([float(row.cells[0]) for row in body])
+    if not (steps > 1).any() or np.median(steps) != 1:
+        return None
+    return Gap(body[1 + int((steps > 1).argmax())].line, "the index skips a number")
 
 
 def _first_empty_line(rows: list[Row], comments: set[int]) -> int | None:

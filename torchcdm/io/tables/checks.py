@@ -14,6 +14,7 @@ _GROUPED_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2},\d{3}")
 _SHORTEST_COUNT_TO_WARN_OF = 3
 _SUMMARY_LABEL = re.compile(r"((grand |sub)?totals?|sum|mean|average|avg|median|std):?", re.I)
 _COMMON_FACTOR = re.compile(r"\s*1\.0e[-+]\d+ \*\s*")  # As MATLAB prints it above a matrix.
+_OCTAVE_NAME = re.compile(r"[#%] name: \w+\s*")  # Above each variable that Octave saves as text.
 
 
 def check_widths(body: list[Row], above: list[Row]) -> None:
@@ -40,6 +41,15 @@ def check_no_common_factor(lines: list[str]) -> None:
                 f"{brief(line.strip())} scales numbers that were rounded for display. Save them "
                 "with writematrix, or as a .mat file.",
             )
+
+
+def check_one_matrix(lines: list[str]) -> None:
+    """Only comments part Octave's variables, so they would pass for one table."""
+    names = [number for number, line in enumerate(lines, start=1) if _OCTAVE_NAME.fullmatch(line)]
+    if len(names) > 1:
+        raise LineError(
+            names[1], "a second variable begins here. Save only one, or save a .mat file with -v7."
+        )
 
 
 def check_no_summary(body: list[Row]) -> None:
