@@ -153,3 +153,11 @@ def test_a_shared_context_may_become_one_for_each_member():
         field.context = starts(rows, 2)
         regularizer(x)
         torch.testing.assert_close(regularizer.last, field.context.sum(1).expand(4))
+
+
+def test_a_graph_layer_on_bare_nodes_is_told_of_the_missing_axis():
+    def field(x):
+        return x[..., [1, 2, 3, 0], :] - x
+
+    with pytest.raises(cdm.FieldError, match=r"shape \(1, 4, 2\)"):
+        cdm.lyapunov_spectrum(field, torch.randn(4, 2), 1.0)

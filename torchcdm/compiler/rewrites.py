@@ -41,7 +41,20 @@ class Rewrites(TorchFunctionMode):
             return _determinant(args[0])
         if func is functional.one_hot and args and trace.is_live(args[0]):
             return _one_hot(*args, **(kwargs or {}))
+        if func is functional.embedding and trace.learns and trace.is_live(args):
+            return self._embedding(*args, **(kwargs or {}))
         return func(*args, **(kwargs or {}))
+
+    def _embedding(
+        self, indices: Tensor, table: Tensor, padding_idx: int | None = None, **options: Any
+    ) -> Tensor:
+        """Two of its options change only its gradient, which a kernel takes from the value."""
+        if table.requires_grad and options.get("scale_grad_by_freq"):
+            self._trace.refuse("it scales an embedding's gradient by frequency")
+        if padding_idx is not None:
+            is_padding = torch.arange(len(table), device=table.device) == padding_idx % len(table)
+            table = table.detach().clone().where(is_padding[:, None], table)
+        return functional.embedding(indices, table, **options)
 
     def _leads_to_a_write(self, func: Callable[..., Any], args: Any) -> bool:
         """Whether something that depends on the sources may be written to the first argument."""

@@ -54,6 +54,8 @@ def sample_again(
         stability = guarded.linearize(guarded.clock(t), states, RowwiseStability)
     except Exception:  # The field has changed. Binding will find a new plan, or say what is wrong.
         return None
+    if guard.saw_a_cut:  # It had none when this plan was checked.
+        return None
     leaves = leaves_of(model, stability.leaves()) if torch.is_grad_enabled() else ()
     known = System(model, system.layout, system.params, None, plan, leaves)
     if plan.route.trains is None and is_training(known, x):  # Its gradient is yet to be checked.

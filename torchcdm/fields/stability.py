@@ -88,7 +88,7 @@ class Stability:
         if self._pulled is None:
             with torch.enable_grad():
                 u = torch.zeros_like(self._f, requires_grad=True)
-                self._pulled = u, _grad(self._f, self._x, u, graph=True)
+                self._pulled = u, backward_pass(self._f, self._x, u, graph=True)
         u, pulled = self._pulled
         return self._guard(_grad_columns(pulled, u, frame, self._graph))
 
@@ -156,7 +156,8 @@ class _NoGradient(torch.autograd.Function):
         raise FieldError(
             "the field's Jacobian is right, but autograd's gradient through it does not match "
             "finite differences. A term under no_grad, or a custom autograd.Function whose "
-            "backward is not differentiable, does this: write it with plain torch operations."
+            "backward is not differentiable, does this: write it with plain torch operations. So "
+            "does a norm or a square root at zero: add a small number under the root."
         )
 
 
@@ -170,7 +171,7 @@ def _dual_level() -> Iterator[None]:
             yield
 
 
-def _grad(output: Tensor, at: Tensor, weights: Tensor, graph: bool) -> Tensor:
+def backward_pass(output: Tensor, at: Tensor, weights: Tensor, graph: bool) -> Tensor:
     """torch.autograd.grad, less the warning of `vmap` for an operation that it loops over."""
     found = None
     if output.requires_grad:
@@ -189,7 +190,7 @@ def _grad(output: Tensor, at: Tensor, weights: Tensor, graph: bool) -> Tensor:
 
 def _grad_columns(output: Tensor, at: Tensor, frame: Tensor, graph: bool) -> Tensor:
     """A backward pass for each column of `frame`: all at once if the field's operations allow."""
-    column = partial(_grad, output, at, graph=graph)
+    column = partial(backward_pass, output, at, graph=graph)
     if frame.shape[-1] == 1:
         return column(frame.squeeze(-1)).unsqueeze(-1)
     with suppress(RuntimeError):
@@ -198,4 +199,4 @@ def _grad_columns(output: Tensor, at: Tensor, frame: Tensor, graph: bool) -> Ten
 
 
 def _grad_each(output: Tensor, at: Tensor, frame: Tensor, graph: bool) -> Tensor:
-    return torch.stack([_grad(output, at, v, graph) for v in frame.unbind(-1)], -1)
+    return torch.stack([backward_pass(output, at, v, graph) for v in frame.unbind(-1)], -1)

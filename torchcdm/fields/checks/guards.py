@@ -17,6 +17,7 @@ from torchcdm.fields.tracing import (
     ThreadMode,
     aten,
     draws_random_numbers,
+    may_cut_graph,
     running_layer,
     tensors_in,
 )
@@ -52,6 +53,7 @@ class LayerGuard(TorchFunctionMode):
     def __init__(self, modules: dict[str, nn.Module], hold: type[PowerHold] = PowerHold) -> None:
         super().__init__()
         self._modules, self._hold = modules, hold
+        self.saw_a_cut = False  # Of the graph.
 
     def __torch_function__(
         self,
@@ -61,8 +63,9 @@ class LayerGuard(TorchFunctionMode):
         kwargs: dict[str, object] | None = None,
     ) -> object:
         kwargs = kwargs or {}
-        if func in _COMMONEST:
+        if func in _COMMONEST and torch.is_grad_enabled():
             return func(*args, **kwargs)
+        self.saw_a_cut = self.saw_a_cut or may_cut_graph(func, args, kwargs)
         if self._hold.acts_on(func, args, kwargs):
             raise NeedsHolding("the field has a layer in training mode: call model.eval() first.")
         if args and isinstance(args[0], str) and args[0].startswith(_FSDP_MARK):

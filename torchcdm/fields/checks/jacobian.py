@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import get_args
 
@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchcdm.errors import FieldError
 from torchcdm.fields.checks.differences import Differences, ladder
+from torchcdm.fields.kernels.plain import plain as plain_kernels
 from torchcdm.fields.layout import widest
 from torchcdm.fields.probes import nearby, noise
-from torchcdm.fields.stability import DENSE_UP_TO, Mode, Route
+from torchcdm.fields.stability import DENSE_UP_TO, Mode, Route, backward_pass
 from torchcdm.fields.system import System
 from torchcdm.fields.tracing import Watch, unwrapped
 
@@ -161,7 +162,9 @@ class _Trial:
         with torch.enable_grad(), suppress(RuntimeError):
             y = self.point.clone().requires_grad_()
             total = pairing(twin, y).sum() + 0 * y.sum()
-            (slope,) = torch.autograd.grad(total, y, retain_graph=True)
+            # An activation checkpoint runs the layers again here, so they must be cast again.
+            with plain_kernels(y.dtype) if twin.plan.plain else nullcontext():
+                slope = backward_pass(total, y, torch.ones_like(total), graph=False)
             derivative = (slope[..., None] * direction).sum(1)
             return self._matches(differences, derivative, derivative)
         return False
@@ -174,7 +177,8 @@ def find_route(system: System, t: float, x: Tensor, training: bool) -> System:
     # A field that decides things in Python may reach a fragile layer only later.
     may_branch = bool(trials[0].watch.exits) or system.plan.clock is int
     fragile = (training and trials[0].watch.fragile) or (may_branch and torch.is_grad_enabled())
-    plain = system.plan.plain or fragile
+    # A twin that must be cast runs on the plain kernels, so only their gradient is ever checked.
+    plain = system.plan.plain or fragile or (training and trials[0].twin.plan.plain)
     system = system.planned(plain=plain, doubted=bool(cuts))
     tiny = bool((trials[0].x.abs() < _SMALL_ENTRY).any())
     if cuts and tiny:

@@ -82,12 +82,10 @@ def only_shares_steps(system: System, t: float, x: Tensor) -> bool:
     watch = _StepsHeld()
     weights = torch.zeros_like(x)
     weights[0] = noise(x[0], 8)
-    with torch.no_grad():
+    with torch.no_grad(), suppress(Exception):  # It may take only its own number of rows.
         stability = replace(system, watch=watch).stability(t, x)
-        try:
-            return watch.solves and not stability.pull(weights[..., None])[1:].any()
-        except RuntimeError:
-            return False
+        return watch.solves and not stability.pull(weights[..., None])[1:].any()
+    return False
 
 
 class _StepsHeld(Watch):

@@ -15,6 +15,7 @@ from torchcdm.fields.tracing.watch import (
     CALLER,
     Watch,
     called_by_a_solver,
+    may_cut_graph,
     running_layer,
     tensors_in,
 )
@@ -29,6 +30,7 @@ __all__ = [
     "called_by_a_solver",
     "draws_random_numbers",
     "is_traced",
+    "may_cut_graph",
     "reads_only_a_shape",
     "running_layer",
     "storage",

@@ -120,6 +120,13 @@ class Watch(TorchFunctionMode):
         return f"{plain}, unless it is meant. It also goes through {_NO_GRAD}"
 
 
+def may_cut_graph(func: object, args: Sequence[object], kwargs: dict[str, object]) -> bool:
+    """Whether a `Watch` would note a cut at this call. It is far cheaper than one."""
+    name = getattr(func, "__name__", "")
+    may_cut = _rebuilds(name, args) or name in _EXITS or _cause_of_cut(func, name, kwargs)
+    return bool(may_cut) and any(tensor.requires_grad for tensor in tensors_in((args, kwargs)))
+
+
 def _rebuilds(name: str, args: Sequence[object]) -> bool:
     """Whether the call makes a new tensor from the values of others."""
     if name in ("tensor", "new_tensor"):
