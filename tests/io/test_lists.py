@@ -50,6 +50,21 @@ def test_a_long_vector_may_run_over_several_lines(read):
         assert "\n" in text and read(text) == vector.tolist()
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_a_printed_vector_is_one_row_whatever_its_numbers(read, seed):
+    rng = np.random.default_rng(seed)
+    vector = (rng.normal(size=rng.integers(30, 90)) * 10.0 ** rng.integers(-2, 7)).round(seed % 5)
+    for values in vector, vector.astype(int):
+        assert read(f"x0 = {values}") == pytest.approx(values.tolist(), rel=1e-7)
+
+
+@pytest.mark.parametrize("cell", ["{:.4f}", "{:9.4f}"])
+def test_long_indented_rows_of_a_matlab_matrix_stay_rows(read, cell):
+    matrix = (10 * np.random.default_rng(0).normal(size=(3, 9))).round(4)
+    rows = [" ".join(map(cell.format, row)) for row in matrix]
+    assert read("x0 = [" + "\n      ".join(rows) + "];") == matrix.tolist()
+
+
 def test_the_brackets_give_the_shape(read):
     assert [read(text) for text in ("[1, 2]", "[[1, 2]]", "[3]")] == [[1, 2], [[1, 2]], [3]]
 

@@ -254,8 +254,11 @@ class Engine(ABC):
     def cross(
         self, state: Tangent, t: float, span: float, tick: Tick | None = None
     ) -> tuple[Tangent, Crossings]:
-        """As `advance`, with the crossings of the task's events. Go on from exactly t + span."""
-        raise NotImplementedError
+        """As `advance`, with the crossings of the task's events. Go on from exactly t + span.
+
+        Only the engines of ordinary flows have it, and calls refuse other problems before this.
+        """
+        raise TypeError(f"{type(self).__name__} locates no events.")
 
     def follow(
         self,

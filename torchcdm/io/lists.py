@@ -18,6 +18,7 @@ _BEGINS_AS_LIST = re.compile(rf"\s*{_CALL}\[\s*(\[|[-+−]?[\d.]+([eE][-+]?\d+)?
 _BEGINS_AS_TUPLE = re.compile(r"\s*(\w+\s*=\s*)?[\[(\s]*\(\s*[-+−]?[\d.]+([eE][-+]?\d+)?\s*,")
 _NUMPY_SCALAR = re.compile(r"np\.(?:float|int)\d+\(([^()]*)\)")
 _TOKEN = re.compile(r"[\[\];,\n]|[^\[\];,\s]+")
+_WHOLE_PART = re.compile(r"(?<=[\s\[])[-+]?\d+")  # Of a number: what stands before its point.
 _DEEPEST = 16  # No state has so many axes.
 # NumPy wraps a vector at 75 characters, and none of its numbers takes more than 25.
 _SHORTEST_WRAPPED_LINE = 50
@@ -64,14 +65,20 @@ def _with_brackets_only(text: str) -> str:
 
 def _with_rows_ended(bracketed: str) -> str:
     """In MATLAB the end of a line ends a row. In a vector that NumPy printed, it does not."""
-    first, *rest = lines = bracketed.split("\n")
-    is_printed = len(first) >= _SHORTEST_WRAPPED_LINE and "," not in bracketed
-    is_printed = is_printed and all(line.startswith(" ") for line in rest)
+    lines = bracketed.split("\n")
+    is_printed = "," not in bracketed and _is_wrapped_by_numpy(lines)
     is_continued = any(line.rstrip().endswith(",") for line in lines)
     is_column = all(len(line.strip("[] ").replace(",", " ").split()) <= 1 for line in lines)
     if bracketed.count("[") > 1 or is_printed or is_continued or is_column:
         return bracketed
     return ";\n".join(lines)
+
+
+def _is_wrapped_by_numpy(lines: list[str]) -> bool:
+    """It fills each line, and sets the numbers under each other, aligned at their points."""
+    first, *rest = [[part.end() for part in _WHOLE_PART.finditer(line)] for line in lines]
+    is_aligned = all(places == first[: len(places)] for places in rest)
+    return len(lines[0]) >= _SHORTEST_WRAPPED_LINE and is_aligned
 
 
 def _joined(rows: list[Nested]) -> Nested:
