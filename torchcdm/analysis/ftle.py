@@ -9,7 +9,7 @@ from torch import Tensor
 from torchcdm.aliases import FieldLike, StateLike
 from torchcdm.analysis.progress import progress_bar
 from torchcdm.analysis.sizing import members_that_fit
-from torchcdm.audit import RecordingEngine, audit_path, warn_if_stiff
+from torchcdm.audit import ChunkWarnings, RecordingEngine, audit_path, warn_if_stiff
 from torchcdm.engines import Tangent, Task, select_engine
 from torchcdm.engines.memory import require_memory
 from torchcdm.engines.tangent import Tick, log_operator_norm, part_of
@@ -71,8 +71,9 @@ def ftle_field(
     system.span("duration", abs(duration))
     require_memory(_MATRICES_PER_POINT * system.n**2 * x.element_size(), x[:1], system.n)
 
+    doubts = ChunkWarnings(shape)
     with progress_bar(progress, "FTLE field") as tick:
-        logs, ends, doubts = _stretch_in_chunks(system, x, options, t0, duration, tick)
+        logs, ends = _stretch_in_chunks(system, x, options, t0, duration, tick, doubts)
 
     failed = int(logs.isnan().sum())
     if failed:
@@ -82,20 +83,25 @@ def ftle_field(
         )
     if failed < len(x):
         recheck(system, system.problem.last_call(t0 + duration), ends)
-    for message in doubts:
+    for message in doubts.messages():
         warn(message)
     return (logs / abs(duration)).view(shape)
 
 
 def _stretch_in_chunks(
-    system: System, x: Tensor, solver: Solver, t0: float, duration: float, tick: Tick
-) -> tuple[Tensor, Tensor, list[str]]:
-    """ln σ_max(M) from each state, where its orbit ends, and the warnings of the audit."""
+    system: System,
+    x: Tensor,
+    solver: Solver,
+    t0: float,
+    duration: float,
+    tick: Tick,
+    doubts: ChunkWarnings,
+) -> tuple[Tensor, Tensor]:
+    """ln σ_max(M) from each state, and where its orbit ends. The audit adds to `doubts`."""
     identity = torch.eye(system.n, dtype=x.dtype, device=x.device)
     chunk_size = members_that_fit(system, x, t0, system.n)
     logs = x.new_empty(len(x))
     ends = torch.empty_like(x)
-    doubts: list[str] = []
     for first in range(0, len(x), chunk_size):
         rows = slice(first, first + chunk_size)
         state = Tangent.start(x[rows], identity, identity)
@@ -107,13 +113,14 @@ def _stretch_in_chunks(
         tick_of_chunk = part_of(tick, first / len(x), len(state.x) / len(x))
         recording = RecordingEngine(engine, state, [(t0, duration)])
         state, growth = recording.advance(state, t0, duration, tick_of_chunk)
-        if not doubts:  # One warning covers the call.
-            with held_warnings() as doubts:
+        if not doubts.messages():  # One warning covers the call.
+            with held_warnings() as messages:
                 audit_path(recording.record)
+            doubts.add(messages, first)
         logs[rows] = log_operator_norm(state.coefficients, growth.scales)
         ends[rows] = state.x
         tick_of_chunk(1)
-    return logs, ends, doubts
+    return logs, ends
 
 
 def _as_batch(points: StateLike, field: FieldLike) -> tuple[State, torch.Size]:

@@ -19,9 +19,11 @@ from torchcdm.audit.record import RecordedRun
 from torchcdm.audit.recorder import RecordingEngine
 from torchcdm.audit.roundoff import Estimates
 from torchcdm.audit.stiffness import warn_if_stiff
+from torchcdm.audit.tally import ChunkWarnings
 
 __all__ = [
     "SAMPLED_MEMBERS",
+    "ChunkWarnings",
     "Doubt",
     "Estimates",
     "RecordedRun",

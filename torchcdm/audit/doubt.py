@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchcdm.audit.tally import with_tally
 from torchcdm.errors import warn
 
 
@@ -27,14 +28,8 @@ class Doubt:
     def announce(self) -> None:
         if self.harmless:
             return
-        message = self.reason
-        size = len(self.members)
-        if size > 1:
-            found = self.members.nonzero()[:, 0].tolist()
-            message += (
-                f" This was found in {len(found)} of {size} members, first at index {found[0]}."
-            )
-        warn(message)
+        found = self.members.nonzero()[:, 0].tolist()
+        warn(with_tally(self.reason, len(found), found[0], self.members.shape))
 
 
 def or_float64(dtype: torch.dtype) -> str:

@@ -107,6 +107,18 @@ def test_one_warning_counts_the_failures_of_all_chunks():
     assert result.exponents[:, 0].isnan().tolist() == [True, False, True, False, True]
 
 
+@pytest.mark.parametrize("chunk", [2, 4, 6])
+def test_a_warning_names_its_members_by_their_place_in_the_whole_grid(tmp_path, chunk):
+    def rubbing(t, x, friction=0.0, drive=1.0):
+        force = drive * torch.sin(1.3 * t) - x[0] - 0.2 * x[1]
+        return torch.stack([x[1], force - friction * x[1].detach().sign()])
+
+    grid = {"friction": [0, 0, 0.1], "drive": [1, 2]}
+    for _ in "run", "reused":
+        with pytest.warns(RuntimeWarning, match=r"2 of 6 members, first at index \(2, 0\)"):
+            cdm.sweep(rubbing, [0.1, 0.0], 300, grid, dt=0.1, chunk=chunk, out=tmp_path)
+
+
 def test_a_coarse_step_is_warned_of_once_and_again_when_the_folder_is_reused(tmp_path):
     for _ in range(2):
         with pytest.warns(RuntimeWarning, match="too long") as caught:

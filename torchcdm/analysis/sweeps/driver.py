@@ -106,7 +106,7 @@ def sweep(
     )
     axes = {name: values.to(device, copy=True) for name, values in members.axes.items()}
     spectrum = replace(results.spectrum(device), grid=axes, _provenance=provenance)
-    for message in results.warnings:
+    for message in results.warnings.messages():
         warn(message)
     warn_of_doubts(spectrum, system, plan.solver)
     return spectrum

@@ -1,13 +1,13 @@
 """A sweep's results in memory, filled in as chunks arrive."""
 
 import math
-import re
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchcdm.analysis.spectrum import Spectrum
+from torchcdm.audit import ChunkWarnings
 from torchcdm.engines.memory import available_bytes
 from torchcdm.io.formats.sweep import Chunk
 
@@ -28,12 +28,7 @@ class Results:
         self._stderr = torch.zeros(total, k, dtype=dtype, device="cpu")
         self._status = torch.zeros(total, dtype=torch.int64, device="cpu")
         self._kaplan_yorke = torch.zeros(total, dtype=dtype, device="cpu")
-        self._warnings: dict[str, str] = {}
-
-    @property
-    def warnings(self) -> list[str]:
-        """Those of the chunks. Of any that differ only in their numbers, the first."""
-        return list(self._warnings.values())
+        self.warnings = ChunkWarnings(shape)
 
     def use_engine(self, engine: str) -> None:
         if self.engine not in ("", engine):
@@ -48,9 +43,7 @@ class Results:
         self._status[members] = chunk.results.status
         self._kaplan_yorke[members] = chunk.results.kaplan_yorke
         self.done[members] = True
-        for message in chunk.warnings:
-            without_numbers = re.sub(r"\d[\d.e+-]*", "", message)
-            self._warnings.setdefault(without_numbers, message)
+        self.warnings.add(chunk.warnings, chunk.start)
 
     def gaps(self, size: int) -> Iterator[tuple[int, int]]:
         """The members still to run, in ranges of at most this size."""
