@@ -37,7 +37,8 @@ EDGE_UNITS = 4.0
 MOST_EDGE_SHARE = 1 / 8  # Of the step, which matters only once the dtype hardly resolves it.
 
 # The tolerance of a step that crosses a kink, where the default is relaxed. Such steps err
-# either way, so in an exponent their errors average out to far below its standard error.
+# either way, so in an exponent their errors mostly cancel. A looser one would show beside the
+# standard error of a long run.
 KINK_RTOL = 1e-5
 # A step of a wide network crosses many small kinks, whose errors cancel more. So that tolerance
 # grows with their number beyond this many, by up to this factor.
