@@ -86,9 +86,14 @@ def one_warning_for_each_cause() -> Iterator[None]:
         yield
     causes: dict[str, str] = {}
     for message in messages:
-        causes.setdefault(re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", message), message)
+        causes.setdefault(cause_of(message), message)
     for message in causes.values():
         warn(message)
+
+
+def cause_of(message: str) -> str:
+    """What is left of a warning without its figures."""
+    return re.sub(r"[-+]?\d[\d.,]*(e[-+]?\d+)?", "", message)
 
 
 def suggest(given: object, valid: Iterable[str]) -> str:

@@ -7,9 +7,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from torchcdm.errors import cause_of
+
 # Sweep folders store their chunks' warnings as text, so a tally is read back from its sentence.
 _TALLY = re.compile(r" This was found in (\d+) of \d+ members, first at index (\d+)\.$")
-_FIGURE = re.compile(r"\d[\d.e+-]*")
 
 
 def with_tally(reason: str, found: int, first: int, shape: tuple[int, ...]) -> str:
@@ -34,7 +35,7 @@ class ChunkWarnings:
         for message in messages:
             tally = _TALLY.search(message)
             reason = _TALLY.sub("", message)
-            cause = _FIGURE.sub("", reason)
+            cause = cause_of(reason)
             first = start + (int(tally[2]) if tally else 0)
             if cause not in self._earliest or first < self._earliest[cause][0]:
                 self._earliest[cause] = first, reason
