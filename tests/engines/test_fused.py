@@ -94,7 +94,9 @@ def test_auto_builds_only_for_a_job_that_repays_it():
 
 def test_ctrl_c_stops_an_endless_run():
     call = "lyapunov_spectrum(systems.Lorenz(), [1, 1, 20], 1e10, dt=0.01, progress=True)"
-    code = f"from torchcdm import *; {call}"
+    # A shell's background job ignores Ctrl-C, and so would its children.
+    listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    code = f"{listen}; from torchcdm import *; {call}"
     with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE) as process:
         try:
             process.stderr.read(1)  # The bar is up.
